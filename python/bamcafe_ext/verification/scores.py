@@ -1,0 +1,150 @@
+"""Score each start of a forecast, then summarise the starts."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.verification.cells import Scores, atoms_per_member, score_ensemble, score_mixture
+from bamcafe_ext.verification.truth import read_truth
+
+_DIMS = ("init", "lead", "member", "variable")
+_BLOCK_VALUES = 1 << 21  # bounds the copies that are made of a forecast
+
+
+def verify(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
+    """Score a forecast against what happened.
+
+    Parameters
+    ----------
+    forecast : Forecast, or DataArray (init, lead, member, variable)
+        An ensemble needs a ``valid_time`` coordinate, and is scored so that its size does not matter. With one member
+        it is a point forecast. A single start needs no ``init``.
+    truth : DataFrame, Series, DataArray (time, variable), Dataset or Observations
+        Valid times that are absent or NaN are skipped, as are variables that only one side has. Against
+        `Observations`, the forecast is first convolved with their error, and a column that is a weighted sum of
+        variables is scored as that sum.
+
+    Returns
+    -------
+    Dataset (lead, variable)
+        ``rmse`` and ``corr`` of the forecast's mean, ``crps``, ``spread`` (the root of the mean variance),
+        ``coverage90``, and the ``count`` of starts scored.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> labels = {"lead": [1], "variable": ["T"], "valid_time": ("lead", [0.5])}
+    >>> ensemble = xr.DataArray([[[0.0], [1.0]]], labels, ("lead", "member", "variable"))
+    >>> verify(ensemble, pd.DataFrame({"T": [2.0]}, index=[0.5]))["rmse"].item()
+    1.5
+    """
+    starts = score_starts(forecast, truth)
+    if starts["truth"].isnull().all():
+        valid = starts["valid_time"].values
+        times = read_truth(truth, list(_parts(forecast)["variable"].values)).times
+        raise ValueError(
+            f"The truth (from {times[0]} to {times[-1]}) has no value at any valid time of the forecast "
+            f"(from {valid.min()} to {valid.max()}). Give a truth that covers those times, in the same unit."
+        )
+    return summarize(starts)
+
+
+def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
+    """What `verify` averages, over (init, lead, variable), and NaN where the truth has no value.
+
+    The variables are ``truth``, the forecast's ``mean`` and ``variance``, ``crps``, ``pit`` (the truth's place in the
+    forecast, from 0 to 1) and ``covered`` (the credit for the 90% interval, from 0 to 1). Results for batches of starts
+    can be concatenated along ``init``, or resampled along it, and then given to `summarize`.
+    """
+    parts = _parts(forecast)
+    table = read_truth(truth, parts["variable"].values.tolist())
+    valid_time = parts["valid_time"].variable.set_dims({dim: parts.sizes[dim] for dim in ("init", "lead")})
+    outcomes, errors = table.at(valid_time.values)
+    known = ~np.isnan(outcomes)
+    values = parts.values
+    starts, leads, members, variables = values.shape
+    mixture = forecast._mixture if isinstance(forecast, Forecast) else None
+    if mixture is not None:
+        each = atoms_per_member(members, len(mixture.residuals), max(int(known.sum()), 1), bool(table.error_std.any()))
+
+    results = np.full((len(Scores._fields), *outcomes.shape), np.nan)
+    step = max(1, min(_BLOCK_VALUES // (members * variables), 1024))
+    for lead in range(leads):
+        for first in range(0, starts, step):
+            components = _by_variable(values[first : first + step, lead])
+            if mixture is not None:
+                scale = _by_variable(mixture.scale[first : first + step, lead])
+            for column, operator in enumerate(table.columns.values()):
+                rows = np.flatnonzero(known[first : first + step, lead, column])
+                if not len(rows):
+                    continue
+                terms, weights = np.array(list(operator)), np.array(list(operator.values()), float)
+                cell = first + rows, lead, column
+                combined = np.einsum("t,tsm->sm", weights, components[np.ix_(terms, rows)].astype(float))
+                if mixture is None:
+                    scores = score_ensemble(combined, outcomes[cell], errors[cell])
+                else:
+                    factors = scale[np.ix_(terms, rows)].astype(float)
+                    residuals = weights[:, None] * mixture.residuals[:, lead, terms].T
+                    scores = score_mixture(combined, factors, residuals, outcomes[cell], errors[cell], each)
+                results[:, *cell] = scores
+
+    arrays = {"truth": outcomes, **dict(zip(Scores._fields, results, strict=True))}
+    coords = {dim: parts[dim].variable for dim in ("init", "lead") if dim in parts.coords}
+    return xr.Dataset(
+        {name: (("init", "lead", "variable"), array) for name, array in arrays.items()},
+        coords | {"variable": list(table.columns), "valid_time": valid_time},
+        dict(forecast.attrs),
+    )
+
+
+def summarize(starts: xr.Dataset) -> xr.Dataset:
+    """Reduce the result of `score_starts` over ``init``, to the scores of `verify`."""
+    count = starts["truth"].count("init")
+
+    def average(values: xr.DataArray) -> xr.DataArray:
+        return values.sum("init") / count.where(count > 0)
+
+    def anomalies(values: xr.DataArray) -> xr.DataArray:
+        # Shifting by one of the values first makes a constant series exactly zero, and its correlation NaN.
+        shifted = values - values.fillna(-np.inf).max("init")
+        return shifted - average(shifted)
+
+    predicted, observed = anomalies(starts["mean"]), anomalies(starts["truth"])
+    norm = average(predicted**2) ** 0.5 * average(observed**2) ** 0.5
+    scores = {
+        "rmse": average((starts["mean"] - starts["truth"]) ** 2) ** 0.5,
+        "corr": (average(predicted * observed) / norm.where(norm > 0)).clip(-1, 1),
+        "crps": average(starts["crps"]),
+        "spread": average(starts["variance"]) ** 0.5,
+        "coverage90": average(starts["covered"]),
+        "count": count,
+    }
+    return xr.Dataset(scores, attrs=starts.attrs)
+
+
+def _parts(forecast: Forecast | xr.DataArray) -> xr.DataArray:
+    """The components or the members, over (init, lead, member, variable)."""
+    if isinstance(forecast, Forecast):
+        parts = forecast.components
+    elif isinstance(forecast, xr.DataArray):
+        parts = forecast
+        if not {"lead", "member", "variable"} <= set(parts.dims) <= set(_DIMS) or not parts.size:
+            raise ValueError(
+                f"An ensemble needs the dimensions {_DIMS}, none of them empty, but this has {dict(parts.sizes)}. "
+                "For a point forecast, use expand_dims('member')."
+            )
+        if "valid_time" not in parts.coords or not set(parts["valid_time"].dims) <= {"init", "lead"}:
+            raise ValueError("The ensemble needs a valid_time coordinate over (init, lead). Use assign_coords.")
+        if not np.isfinite([parts.values.min(), parts.values.max()]).all():
+            raise ValueError("The ensemble has NaN or infinite values. Drop those starts or members first.")
+    else:
+        raise TypeError(f"forecast is a {type(forecast).__name__}. Give a Forecast, or a DataArray over {_DIMS}.")
+    return (parts if "init" in parts.dims else parts.expand_dims("init")).transpose(*_DIMS)
+
+
+def _by_variable(block: np.ndarray) -> np.ndarray:
+    """(start, member, variable) -> (variable, start, member), so that each variable is read in one run."""
+    return np.ascontiguousarray(block.transpose(2, 0, 1))
