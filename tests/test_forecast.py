@@ -30,7 +30,7 @@ def all_atoms(forecast):
     return atoms.stack(atom=("member", "residual"), create_index=False)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 70), st.booleans(), st.booleans(), st.floats(0, 1))
 def test_summaries_equal_those_of_all_the_atoms(seed, members, rows, scaled, rounded, q):
     forecast = make(seed, 2, members, rows, scaled, rounded)

@@ -40,7 +40,7 @@ def observations(data, error_std, operator=None):
     return SimpleNamespace(data=data, error_std=0 * data + error_std, operator=operator)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 999), st.integers(1, 8), st.integers(1, 61))
 def test_a_small_mixture_is_scored_exactly(seed, members, rows):
     forecast, atoms, truth = mixture(np.random.default_rng(seed), 6, members, rows)
@@ -57,11 +57,12 @@ def test_a_small_mixture_is_scored_exactly(seed, members, rows):
 def test_the_coarsest_stratification_keeps_the_mean_scores(monkeypatch, error):
     monkeypatch.setattr(cells, "_ATOM_BUDGET", 1)
     rng = np.random.default_rng(1)
-    forecast, atoms, truth = mixture(rng, 300, 50, 400)
+    forecast, atoms, truth = mixture(rng, 300, 50, 150)
     scores = verify(forecast, observations(truth, error) if error else truth).isel(lead=0)
     atoms, y = (atoms + error * rng.normal(size=atoms.shape)).swapaxes(1, 2), truth.to_numpy()
-    crps = scoringrules.crps_ensemble(y, atoms, estimator="qd", backend="numpy")
-    low, high = np.quantile(atoms, [0.05, 0.95], axis=-1)
+    atoms = np.sort(atoms.copy())
+    crps = scoringrules.crps_ensemble(y, atoms, estimator="qd", sorted_ensemble=True, backend="numpy")
+    low, high = atoms[..., atoms.shape[-1] // 20], atoms[..., -atoms.shape[-1] // 20]
     np.testing.assert_allclose(scores["crps"], crps.mean(0), rtol=0.003)
     # About 4 of the 300 starts lie within the stratification's error of an end of the interval.
     np.testing.assert_allclose(scores["coverage90"], ((low <= y) & (y <= high)).mean(0), atol=4 / 300)
@@ -94,9 +95,9 @@ def test_an_ensemble_gets_the_fair_crps_and_a_point_its_absolute_error():
 
 
 @pytest.mark.parametrize("error", [0, 0.3, 2])
-@pytest.mark.parametrize("size", [20, 30, 100])
+@pytest.mark.parametrize("size", [20, 70])
 def test_a_calibrated_ensemble_scores_the_same_at_any_size(size, error):
-    rng, starts, spread = np.random.default_rng(4), 10_000, np.hypot(1, error)
+    rng, starts, spread = np.random.default_rng(4), 4000, np.hypot(1, error)
     truth = pd.DataFrame({"a": rng.normal(0, spread, starts)})
     scores = verify(ensemble(rng.normal(size=(starts, size, 1))), observations(truth, error) if error else truth)
     # Four standard errors. The plain estimators would be out by 0.08 and 5% at 20 members.

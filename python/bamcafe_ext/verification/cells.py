@@ -12,7 +12,7 @@ from bamcafe_ext.forecasting.mixture import stratify
 
 _BLOCK_ATOMS = 1 << 16  # the atoms of a block of starts stay in the cache
 _ATOM_BUDGET = 1 << 26  # about half a second's work
-_FEWEST_ATOMS, _MOST_ATOMS = 480, 1 << 18
+_FEWEST_ATOMS, _MOST_ATOMS = 400, 1 << 18
 _MOST_PAIRS = 2048
 
 
@@ -46,16 +46,23 @@ def score_mixture(
     (starts, members), rows = components.shape, residuals.shape[1]
     bias = residuals.mean(axis=1)
     anomalies = residuals - bias[:, None]
-    centres = components + np.einsum("tsm,t->sm", scale, bias)
-    within = np.einsum("tsm,tsm->s", np.tensordot(anomalies @ anomalies.T / rows, scale, 1), scale) / members
+    offsets = components + np.einsum("tsm,t->sm", scale, bias)
+    mean = offsets.mean(axis=1)
+    offsets -= mean[:, None]
+    within = np.einsum("tu,tus->s", anomalies @ anomalies.T / rows, np.einsum("tsm,usm->tus", scale, scale))
+    variance = (np.einsum("sm,sm->s", offsets, offsets) + within) / members + error**2
+    offsets += (mean - truth)[:, None]
 
     strata = stratify(members, each)
     size = strata.size
     order = np.argsort(scale.mean(axis=(1, 2)) @ anomalies)
     chosen = anomalies[:, order[(2 * strata + 1) * rows // (2 * size)]]  # (term, each, member)
-    noise = _normal_errors(size)[strata] if error.any() else None
-    gini = _gini_weights(size) / size**2
-    offsets = centres - truth[:, None]
+    # Single precision sorts twice as fast, and errs far less than leaving out residuals does.
+    largest = np.sqrt(variance.max()) + np.abs(mean - truth).max()
+    dtype = np.float32 if each < rows and 1e-20 < largest < 1e20 else np.float64
+    scale, chosen, offsets, error = (array.astype(dtype, copy=False) for array in (scale, chosen, offsets, error))
+    noise = _normal_errors(size)[strata].astype(dtype) if error.any() else None
+    gini, equal = (_gini_weights(size) / size**2).astype(dtype), np.full(size, 1 / size, dtype)
     crps, below, not_above = np.empty((3, starts))
     step = max(1, _BLOCK_ATOMS // size)
     for block in (slice(first, first + step) for first in range(0, starts, step)):
@@ -66,11 +73,10 @@ def score_mixture(
         atoms = atoms.reshape(-1, size)
         atoms.sort()
         below[block], not_above[block] = _leading(atoms < 0), _leading(atoms <= 0)
-        half_distance = atoms @ gini
-        crps[block] = np.abs(atoms, out=atoms).mean(axis=1) - half_distance
+        half_distance = np.einsum("sa,a->s", atoms, gini)  # not BLAS, whose threads cost more than they save here
+        crps[block] = np.einsum("sa,a->s", np.abs(atoms, out=atoms), equal) - half_distance
     covered = _overlap((below - 0.5) / size, (not_above + 0.5) / size, 0.05)
-    variance = centres.var(axis=1) + within + error**2
-    return Scores(centres.mean(axis=1), variance, crps, (below + not_above) / (2 * size), covered)
+    return Scores(mean, variance, crps, (below + not_above) / (2 * size), covered)
 
 
 def score_ensemble(members: np.ndarray, truth: np.ndarray, error: np.ndarray) -> Scores:

@@ -82,11 +82,11 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
                     continue
                 terms, weights = np.array(list(operator)), np.array(list(operator.values()), float)
                 cell = first + rows, lead, column
-                combined = np.einsum("t,tsm->sm", weights, components[np.ix_(terms, rows)].astype(float))
+                combined = np.einsum("t,tsm->sm", weights, components[terms][:, rows].astype(float))
                 if mixture is None:
                     scores = score_ensemble(combined, outcomes[cell], errors[cell])
                 else:
-                    factors = scale[np.ix_(terms, rows)].astype(float)
+                    factors = scale[terms][:, rows].astype(float)
                     residuals = weights[:, None] * mixture.residuals[:, lead, terms].T
                     scores = score_mixture(combined, factors, residuals, outcomes[cell], errors[cell], each)
                 results[:, *cell] = scores
@@ -147,4 +147,5 @@ def _parts(forecast: Forecast | xr.DataArray) -> xr.DataArray:
 
 def _by_variable(block: np.ndarray) -> np.ndarray:
     """(start, member, variable) -> (variable, start, member), so that each variable is read in one run."""
-    return np.ascontiguousarray(block.transpose(2, 0, 1))
+    block = block.transpose(2, 0, 1)
+    return np.ascontiguousarray(block) if any(block.strides) else block  # a scale of 1 is one broadcast number
