@@ -59,7 +59,7 @@ def score_mixture(
     chosen = anomalies[:, order[(2 * strata + 1) * rows // (2 * size)]]  # (term, each, member)
     # Single precision sorts twice as fast, and errs far less than leaving out residuals does.
     largest = np.sqrt(variance.max()) + np.abs(mean - truth).max()
-    dtype = np.float32 if each < rows and 1e-20 < largest < 1e20 else np.float64
+    dtype: type[np.floating] = np.float32 if each < rows and 1e-20 < largest < 1e20 else np.float64
     scale, chosen, offsets, error = (array.astype(dtype, copy=False) for array in (scale, chosen, offsets, error))
     noise = _normal_errors(size)[strata].astype(dtype) if error.any() else None
     gini, equal = (_gini_weights(size) / size**2).astype(dtype), np.full(size, 1 / size, dtype)
