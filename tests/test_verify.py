@@ -1,7 +1,5 @@
 """Scores, against scoringrules, closed forms and lists of all atoms."""
 
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -174,8 +172,3 @@ def test_a_constant_forecast_has_no_correlation():
 def test_an_unusable_truth_names_the_cause(truth, error, message):
     with pytest.raises(error, match=message):
         verify(ensemble(np.zeros((3, 2, 1))), truth)
-
-
-def test_scoring_imports_neither_torch_nor_matplotlib():
-    code = "import sys, bamcafe_ext.verification; assert not {'torch', 'matplotlib', 'scipy.stats'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

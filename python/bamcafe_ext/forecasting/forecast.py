@@ -71,7 +71,7 @@ class Forecast:
         names = [str(name) for name in self.components["variable"].values]
         times = self.components["valid_time"].values
         ends = np.array([times.min(), times.max()])
-        first, last = (str(np.datetime_as_string(t, "auto")) if ends.dtype.kind == "M" else f"{t:g}" for t in ends)
+        first, last = (np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends.round(9)).tolist()
         return (
             f"<Forecast ({sizes})>\n"
             f"  variables  {', '.join(names if len(names) <= 8 else [*names[:6], '…', names[-1]])}\n"
@@ -95,7 +95,7 @@ class Forecast:
         """The quantiles `q`, from 0 to 1, as `numpy.quantile` defines them. A list adds a ``quantile`` dimension."""
         levels = _numbers("q", q)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"q must be from 0 to 1, not {q}. For the 95% quantile, give 0.95.")
+            raise ValueError(f"q must be from 0 to 1, not {q!r}. For the 95% quantile, give 0.95.")
         values = np.moveaxis(self._mixture.quantile(levels.ravel()), -1, 0)
         result = self._label("quantiles", values, {"quantile": levels.size}).assign_coords(quantile=levels.ravel())
         return result if levels.ndim else result.isel(quantile=0)
@@ -124,8 +124,14 @@ class Forecast:
         return xr.DataArray(values, self._cells.coords, self.components.dims, name="sample", attrs=attrs)
 
     def pdf(self, x: ArrayLike | xr.DataArray) -> xr.DataArray:
-        """The density at `x` (as in `cdf`), smoothed with a Gaussian kernel whose width follows Silverman's rule."""
-        return self._at("pdf", self._mixture.pdf, self._points("x", x))
+        """The density at `x` (as in `cdf`), smoothed with a Gaussian kernel whose width follows Silverman's rule.
+
+        A DataArray with a ``point`` dimension gives each variable a grid of its own, and becomes the coordinate ``x``.
+        """
+        points = self._points("x", x)
+        density = self._at("pdf", self._mixture.pdf, points)
+        is_grid = "point" in points.dims and "x" not in points.dims
+        return density.assign_coords(x=points.variable) if is_grid else density
 
     def cdf(self, x: ArrayLike | xr.DataArray) -> xr.DataArray:
         """The probability of a value at or below `x`.
