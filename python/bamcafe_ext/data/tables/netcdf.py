@@ -1,0 +1,205 @@
+"""A NetCDF file to a record."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .calendars import from_counts
+from .dates import parse_dates
+from .header import distinct
+from .messages import Reading, counted, listed, quoted
+from .numeric_times import interpret_numbers
+from .overrides import Overrides, position_of
+from .record import Record
+from .words import time_role
+
+_LIBRARY = threading.Lock()  # the NetCDF C library is not thread-safe
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the library reports damage as OSError, RuntimeError, AttributeError and more
+        raise ValueError(
+            f"The file is not readable NetCDF; it may be damaged or cut short ({quoted(str(error), 100)}). "
+            "Download or write it again."
+        ) from error
+
+
+class _Variable:
+    """A variable's description, read at once, and its values, read on demand."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable = variable
+        self.name: str = variable.name
+        self.dimensions: tuple[str, ...] = variable.dimensions
+        self.shape: tuple[int, ...] = variable.shape
+        self.is_numeric = isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "iuf"
+        self.is_text = variable.dtype is str or variable.dtype == "S1"
+        self.attributes = {key: str(variable.getncattr(key)) for key in variable.ncattrs()}
+
+    def numbers(self) -> np.ndarray:
+        """Unpacked values, with NaN for fill values and for those outside the valid range."""
+        limits.CELLS.check(math.prod(self.shape))
+        with _damage_reported():
+            return np.ma.filled(np.ma.asarray(self._variable[...]).astype(float), np.nan)
+
+    def fill_count(self) -> int:
+        with _damage_reported():
+            return int(np.ma.count_masked(self._variable[...]))
+
+    def labels(self) -> list[str]:
+        if self.is_numeric:
+            return [f"{number:.7g}" for number in self.numbers().ravel()]
+        limits.CELLS.check(math.prod(self.shape))
+        with _damage_reported():
+            values = np.ma.getdata(self._variable[...])
+            return [b"".join(row).decode() for row in values] if values.ndim == 2 else [str(text) for text in values]
+
+
+def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Record:
+    import netCDF4
+
+    # From memory, the library reports a file that is cut short; from a path, it makes up zeros for the lost part.
+    with _LIBRARY:
+        with _damage_reported():
+            dataset = netCDF4.Dataset("table", memory=content)
+        try:
+            with _damage_reported():
+                variables = {
+                    name: _Variable(variable) for name, variable in _populated_group(dataset).variables.items()
+                }
+            reading.add("format", "NetCDF.")
+            return _record(variables, overrides, reading)
+        finally:
+            with _damage_reported():
+                dataset.close()
+
+
+def _populated_group(dataset: Any) -> Any:
+    """The root, or its only group if the root itself is empty."""
+    return next(iter(dataset.groups.values())) if not dataset.variables and len(dataset.groups) == 1 else dataset
+
+
+def _record(variables: dict[str, _Variable], overrides: Overrides, reading: Reading) -> Record:
+    time, dimension, length = _time_axis(variables, overrides)
+    limits.ROWS.check(length)
+    if length == 0:
+        raise ValueError(f"The dimension {quoted(dimension)} is empty, so there are no rows of data.")
+    series = _series(variables, time, dimension, overrides, reading)
+    limits.COLUMNS.check(sum(math.prod(variable.shape) // length for variable in series))
+    limits.CELLS.check(sum(math.prod(variable.shape) for variable in series))
+    record = Record(_times(time, length, overrides, reading), {})
+    names, columns = [], []
+    for variable in series:
+        values = np.moveaxis(variable.numbers(), variable.dimensions.index(dimension), 0).reshape(length, -1)
+        if np.isinf(values).any():
+            record.count_mark("infinity", np.isinf(values).sum())
+        if unknown := int(np.isnan(values).sum()):
+            fill = variable.attributes.get("_FillValue", variable.attributes.get("missing_value", "nan"))
+            filled = variable.fill_count()
+            record.count_mark("the fill value" + ("" if fill == "nan" else f" {quoted(fill)[1:-1]}"), filled)
+            record.count_mark("NaN", unknown - filled)
+        names += _column_names(variable, dimension, variables, is_alone=len(series) == 1)
+        columns += list(np.where(np.isinf(values), np.nan, values).T)
+    if overrides.names is not None and len(set(overrides.names)) != len(names):
+        raise ValueError(f"names= needs {len(names)} different names, for the columns {listed(names)}.")
+    record.columns = dict(zip(distinct(overrides.names or names), columns, strict=True))
+    reading.add("layout", f"{counted(len(series), 'variable')} along the dimension {quoted(dimension)}.")
+    return record
+
+
+def _time_axis(variables: dict[str, _Variable], overrides: Overrides) -> tuple[_Variable | None, str, int]:
+    """The time variable, if there is one, and the name and length of its dimension."""
+    lines = {name: v for name, v in variables.items() if len(v.shape) == 1 or (v.dimensions and v.is_text)}
+    if overrides.time:
+        if len(overrides.time) > 1:
+            raise ValueError("time= takes one variable for a NetCDF file.")
+        found = [list(lines.values())[position_of(overrides.time[0], list(lines), "time")]]
+    else:
+        counts = [v for v in lines.values() if " since " in v.attributes.get("units", "")]
+        marked = [v for v in lines.values() if v.attributes.get("axis") == "T"]
+        named = [v for v in lines.values() if time_role(v.name) in ("time", "date", "year", "step")]
+        found = counts or marked or named
+        found = [v for v in found if v.dimensions[0] == v.name] or found
+        found = [v for v in found if v.shape[0] > 1] or found
+    if len({v.dimensions[0] for v in found}) > 1:
+        raise ValueError(f"The file has several time axes: {listed(v.name for v in found)}. Choose one with time=.")
+    if found:
+        return None if overrides.time == [] else found[0], found[0].dimensions[0], found[0].shape[0]
+    lengths = {name: length for v in variables.values() for name, length in zip(v.dimensions, v.shape, strict=True)}
+    for name, length in lengths.items():
+        if time_role(name) in ("time", "step") or overrides.time == []:
+            return None, name, length
+    raise ValueError(
+        f"None of the variables ({listed(variables)}) looks like times. "
+        "Name it with time=, or number the rows with time=False."
+    )
+
+
+def _series(
+    variables: dict[str, _Variable], time: _Variable | None, dimension: str, overrides: Overrides, reading: Reading
+) -> list[_Variable]:
+    bounds = {v.attributes.get(key) for v in variables.values() for key in ("bounds", "climatology")}
+    series = {
+        name: variable
+        for name, variable in variables.items()
+        if variable.is_numeric
+        and variable.dimensions.count(dimension) == 1
+        and 0 not in variable.shape
+        and variable is not time
+        and name not in (dimension, *bounds, f"{dimension}_bnds", f"{dimension}_bounds")
+        and " since " not in variable.attributes.get("units", "")
+    }
+    if overrides.columns is not None:
+        positions = dict.fromkeys(position_of(choice, list(series), "columns") for choice in overrides.columns)
+        chosen = [list(series.values())[position] for position in positions]
+    else:
+        chosen = list(series.values())
+        if rest := [n for n, v in variables.items() if n not in series and n not in v.dimensions and v is not time]:
+            reading.add("skipped", f"{counted(len(rest), 'variable')} with no series of numbers: {listed(rest)}.")
+    if not chosen:
+        raise ValueError(f"No variable holds numbers along {quoted(dimension)}. Choose another axis with time=.")
+    return chosen
+
+
+def _times(time: _Variable | None, length: int, overrides: Overrides, reading: Reading) -> np.ndarray:
+    if time is None:
+        reading.add("times", "The rows are numbered from 0.")
+        return np.arange(length, dtype=float)
+    reading.add("times", f"From the variable {quoted(time.name)}.")
+    if not time.is_numeric or "%" in (overrides.time_format or ""):
+        labels = [f"{number:.15g}" for number in time.numbers()] if time.is_numeric else time.labels()
+        times = parse_dates(labels, range(1, len(labels) + 1), overrides, reading)
+    else:
+        times, units = time.numbers(), overrides.time_format or time.attributes.get("units", "")
+        if np.isfinite(times).all() and " since " in units:
+            times = from_counts(times, units, time.attributes.get("calendar", "standard"), reading)
+        elif np.isfinite(times).all():
+            heading = f"{time.name} ({units})" if units else time.name
+            times = interpret_numbers(times, heading, overrides.time_format, reading)
+    if len(times) != length or not np.isfinite(times).all():
+        raise ValueError(f"{quoted(time.name)} has a missing or invalid time. Correct it, or choose another time=.")
+    return times
+
+
+def _column_names(variable: _Variable, dimension: str, variables: dict[str, _Variable], *, is_alone: bool) -> list[str]:
+    """One name for each point of the variable's other dimensions, in the order of its values."""
+    axes, is_named = [], False
+    for other, length in zip(variable.dimensions, variable.shape, strict=True):
+        coordinate = variables.get(other)
+        has_words = coordinate is not None and coordinate.is_text
+        if other != dimension and (length > 1 or has_words):
+            labels = coordinate.labels() if coordinate and coordinate.dimensions[:1] == (other,) else []
+            axes.append(labels if len(labels) == length else [str(number + 1) for number in range(length)])
+            is_named = has_words and (length > 1 or other == "variable")
+    # A lone (time, variable) array is already a table, whose labels are the names.
+    prefix = () if is_alone and is_named and len(axes) == 1 else (variable.name,)
+    return ["_".join((*prefix, *labels)) for labels in product(*axes)]

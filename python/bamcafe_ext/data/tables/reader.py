@@ -1,0 +1,207 @@
+"""`read_table`: from a path to a frame."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Literal, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from . import limits
+from .decoding import decode_lines
+from .interpretation import interpret
+from .messages import Reading, near_miss
+from .missing import blank_marks
+from .netcdf import read_netcdf
+from .overrides import Overrides, check_applicable, checked_overrides
+from .record import Record
+from .splitting import split_lines
+from .table import build_table
+from .time_index import build_frame
+from .workbook import read_sheet
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+_SIGNATURES = {"xlsx": (b"PK\x03\x04",), "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")}
+_UNREADABLE = {
+    (b"\xd0\xcf\x11\xe0",): "This is an old xls workbook, or one with a password. Save it as plain xlsx or CSV.",
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "The file is compressed. Unpack it first.",
+    (b"%PDF", b"PAR1", b"GRIB\x00"): "This is a PDF, Parquet or GRIB file. Export the table as CSV, xlsx or NetCDF.",
+}
+_PANDAS_KEYWORDS = {
+    "sep": "separator",
+    "delimiter": "separator",
+    "na_values": "missing",
+    "skiprows": "first_line",
+    "skipfooter": "last_line",
+    "usecols": "columns",
+    "index_col": "time",
+    "parse_dates": "time",
+    "date_format": "time_format",
+}
+
+
+def _suggesting_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Answer an unknown keyword with the nearest known one, while the signature stays explicit."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        for keyword in kwargs:
+            if keyword not in known:
+                hint = near_miss(_PANDAS_KEYWORDS.get(keyword, keyword), known[1:])
+                raise TypeError(f"{function.__name__} has no override {keyword!r}. {hint}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+@_suggesting_keywords
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    format: Literal["text", "xlsx", "netcdf"] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: str | None = None,
+    sheet: str | int | None = None,
+    header: int | Literal[False] | None = None,
+    first_line: int | None = None,
+    last_line: int | None = None,
+    layout: Literal["columns", "grid"] | None = None,
+    names: str | Sequence[str] | None = None,
+    columns: str | int | Sequence[str | int] | None = None,
+    time: str | int | Sequence[str | int] | Literal[False] | None = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
+    first_year: int | None = None,
+    monthly: bool | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+) -> pd.DataFrame:
+    """Read a record from delimited text, a year-by-month grid, an xlsx workbook or a NetCDF file.
+
+    Whatever is left as None is inferred from the file's content. Lines, columns and sheets are counted from 1.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file.
+    format : {"text", "xlsx", "netcdf"}, optional
+    encoding : str, optional
+        The text encoding, such as ``"cp1251"``.
+    separator : str, optional
+        The character between cells; ``" "`` stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+    thousands : {",", ".", " ", "'", ""}, optional
+    sheet : str or int, optional
+        The sheet of a workbook.
+    header : int or False, optional
+        The line that holds the names, or False if there is none.
+    first_line, last_line : int, optional
+        The first and last lines of data.
+    layout : {"columns", "grid"}, optional
+        A column for each variable, or a row for each year and a column for each month.
+    names : list of str, optional
+        A name for every column of the file, times included. A grid takes one, and NetCDF one for each column read.
+    columns : list of str or int, optional
+        The columns, or NetCDF variables, to read.
+    time : str, int, list or False, optional
+        The time column; or ``[date, time of day]``; or ``[year, month, day, hour, minute, second]``, as far as the
+        file has them. False numbers the rows from 0.
+    time_format : str, optional
+        ``"number"``, ``"year"`` (whole or decimal), a `strptime` pattern, or units such as
+        ``"days since 1899-12-30"``.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    first_year : int, optional
+        The earliest year that a two-digit year can mean.
+    monthly : bool, optional
+        Whether to move each date to the 1st of its month.
+    missing : number, str or list, optional
+        The missing-value marks, in place of the inferred numbers. Empty cells and words such as NaN always count.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Shape (time, column), float64, with NaN where a value is missing. The sorted index ``time`` holds
+        ``datetime64[us]`` dates or float64 numbers. ``attrs["reading"]`` says in sentences what was inferred, under
+        the keys ``format``, ``encoding``, ``layout``, ``times``, ``missing`` and ``skipped``, as far as they apply.
+
+    Raises
+    ------
+    ValueError
+        If the file is ambiguous, damaged or too large. The message names the cause and the way out.
+    TypeError
+        If an override is unknown or has the wrong type.
+    FileNotFoundError
+        If there is no such file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "buoy.csv")
+    ...     _ = path.write_text("Date;sst\\n15.01.2001;26,5\\n15.02.2001;-999\\n15.03.2001;27,25\\n")
+    ...     frame = read_table(path)
+    >>> frame["sst"].tolist()
+    [26.5, nan, 27.25]
+    >>> frame.attrs["reading"]["missing"]
+    'Taken as missing: -999 (1 value).'
+    """
+    overrides = checked_overrides(**{key: value for key, value in locals().items() if key != "path"})
+    content = _load(path)
+    reading = Reading()
+    try:
+        # Overflow and NaN in a file's numbers are dealt with by value, so NumPy's warnings would only be noise.
+        with np.errstate(all="ignore"):
+            record = _read_record(content, overrides, reading)
+            blank_marks(record, overrides.missing, reading)
+            frame = build_frame(record, overrides.monthly, reading)
+    except ValueError as error:
+        raise ValueError(f"{Path(path).name}: {error}") from error.__cause__
+    frame.attrs["reading"] = reading.as_dict()
+    return frame
+
+
+def _load(path: str | os.PathLike[str]) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a path, not {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))  # noqa: PTH111, as Path.expanduser raises for a name such as ~$book.xlsx
+    try:
+        limits.FILE_BYTES.check(file.stat().st_size)
+        with file.open("rb") as stream:
+            content = stream.read(limits.FILE_BYTES.most + 1)  # a pipe has no size to check beforehand
+    except (FileNotFoundError, NotADirectoryError):
+        remedy = "Download it first." if "://" in str(path) else "Check the name and the folder."
+        raise FileNotFoundError(f"There is no file {str(path)!r}. {remedy}") from None
+    except OSError as error:
+        raise ValueError(f"{str(path)!r} cannot be read ({error.strerror}). Give a readable file.") from None
+    limits.FILE_BYTES.check(len(content))
+    return content
+
+
+def _read_record(content: bytes, overrides: Overrides, reading: Reading) -> Record:
+    if not content.strip():
+        raise ValueError("The file is empty. Download or export it again.")
+    file_format = overrides.format or _format_of(content)
+    check_applicable(overrides, file_format)
+    if file_format == "netcdf":
+        return read_netcdf(content, overrides, reading)
+    if file_format == "xlsx":
+        rows, separator = read_sheet(content, overrides.sheet, reading), ""
+    else:
+        rows, separator = split_lines(decode_lines(content, overrides.encoding, reading), overrides.separator, reading)
+    return interpret(build_table(rows, overrides, reading), separator, overrides, reading)
+
+
+def _format_of(content: bytes) -> str:
+    """The format by the first bytes, because extensions such as .dat, .data and .xls say little."""
+    for signatures, message in _UNREADABLE.items():
+        if content.startswith(signatures):
+            raise ValueError(message)
+    return next((name for name, signatures in _SIGNATURES.items() if content.startswith(signatures)), "text")

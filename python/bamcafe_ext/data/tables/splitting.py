@@ -1,0 +1,102 @@
+"""Lines of text to rows of cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from . import limits
+from .cells import VALUES, Kind, Row, kind_of, sample_of
+from .messages import Reading
+
+# In order of preference: a comma or a space may also stand inside a number or a date.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|!|//)[#%!]*")
+_RULE = re.compile(r"[-=_+|: \t]*(?:[-=_]{4}|\|:?---)[-=_+|: \t]*|```\w*")
+_DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+# In fixed-width output, a negative number that fills its field touches the one before: 1951-999.9-999.9.
+_WORD = re.compile(r'"[^"]*"|[^ \t](?:[^ \t-]|(?<!\d)-|-(?!\d*\.\d))*')
+
+
+def split_lines(lines: list[str], separator: str | None, reading: Reading) -> tuple[list[Row], str]:
+    """The rows that hold anything, and their separator."""
+    if declared := _DECLARED.fullmatch(lines[0]):
+        separator, lines = separator or declared[1], ["", *lines[1:]]
+    separator = separator or _likeliest_separator(lines)
+    reading.add("format", f"Text separated by {_SEPARATORS.get(separator, repr(separator))}.")
+    if separator != " ":
+        limits.CELLS.check(sum(line.count(separator) + 1 for line in lines))
+    rows, cell_count = [], 0
+    for number, line in _records(lines, separator):
+        if len(line) < 1000 and _RULE.fullmatch(line):
+            continue
+        comment = _COMMENT.match(line)
+        text = line[comment.end() :] if comment else line
+        cells = _split(text, separator)
+        cell_count += len(cells)
+        limits.COLUMNS.check(len(cells))
+        limits.CELLS.check(cell_count)
+        if any(cells):
+            rows.append(Row(number, cells, text if separator == " " else "", comment is not None))
+    return rows, separator
+
+
+def _records(lines: Sequence[str], separator: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, joined where a quoted cell holds a line break."""
+    opening = re.compile(rf'(?:^|{re.escape(separator)})"[^"]*$')
+    joined_until = 0
+    for index, line in enumerate(lines):
+        if index < joined_until:
+            continue
+        if line.count('"') % 2 and separator != " " and opening.search(line.replace('""', "")):
+            for end in range(index + 1, min(index + 20, len(lines))):
+                # A stray quote must not swallow the rows of data below it.
+                if sum(kind_of(cell) in VALUES for cell in lines[end].split('"')[0].split(separator)[:20]) > 1:
+                    break
+                if lines[end].count('"') % 2:
+                    line, joined_until = " ".join(lines[index : end + 1]), end + 1
+                    break
+        yield index + 1, line
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [word.strip('"').strip() for word in _WORD.findall(line)]
+    cells = line.split(separator)
+    if '"' in line and line.count('"') % 2 == 0:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(f"A quoted cell cannot be read ({error}). Shorten it, or remove its quotes.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _likeliest_separator(lines: Sequence[str]) -> str:
+    """The separator that leaves the most digits in cells that are numbers or dates."""
+    sample = [line[:1000] for line in sample_of([line for line in lines if line and not _COMMENT.match(line)], 100)]
+    scores = {separator: _score(sample, separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    # Spaces also split dates and titles, so they must win clearly. With one column, commas keep its cells whole.
+    return next(separator for separator, score in scores.items() if score >= 0.8 * best) if best else ","
+
+
+def _score(lines: Iterable[str], separator: str) -> int:
+    digits = 0
+    for line in lines:
+        cells = _split(line, separator)
+        kinds = [kind_of(cell) for cell in cells]
+        if len(kinds) - kinds.count(Kind.TEXT) >= 2:
+            values = (cell for cell, kind in zip(cells, kinds, strict=True) if kind in VALUES)
+            digits += sum(character.isdigit() for cell in values for character in cell)
+    return digits
+
+
+def align_under(row: Row, model: Row) -> list[str] | None:
+    """A short row of fixed-width text with its blanks put back, if each cell lines up with one of a full row."""
+    for edge in (re.Match.end, re.Match.start):
+        position_at = {edge(word): position for position, word in enumerate(_WORD.finditer(model.text))}
+        edges = [edge(word) for word in _WORD.finditer(row.text)]
+        # Single spaces line up by chance whenever the numbers have equal lengths.
+        if "  " in row.text + model.text and all(place in position_at for place in edges):
+            cell_at = {position_at[place]: cell for place, cell in zip(edges, row.cells, strict=True)}
+            return [cell_at.get(position, "") for position in range(len(model.cells))]
+    return None

@@ -1,0 +1,112 @@
+"""An xlsx workbook to rows of cells."""
+
+import datetime
+import io
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from . import limits
+from .cells import VALUES, Row, kind_of, sample_of
+from .messages import Reading, listed, quoted
+from .numerals import StoredNumber
+from .overrides import position_of
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the zip, XML and spreadsheet layers each raise their own kinds
+        raise ValueError(
+            f"The file is not a readable xlsx workbook ({quoted(str(error), 100)}). If it is an archive, unpack it; "
+            "otherwise save it again as xlsx or CSV."
+        ) from error
+
+
+def read_sheet(content: bytes, sheet: str | int | None, reading: Reading) -> list[Row]:
+    import openpyxl
+
+    with _damage_reported(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    limits.UNPACKED_BYTES.check(unpacked)
+
+    def opened(*, results: bool) -> Any:
+        with _damage_reported():
+            return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
+
+    with closing(opened(results=False)) as book:
+        titles = [page.title for page in book.worksheets]
+        if sheet is None:
+            visible = [page for page in book.worksheets if page.sheet_state == "visible"]
+            sheet = _only_table(visible)
+        position = position_of(sheet, titles, "sheet")
+        rows = _rows(book.worksheets[position])
+    if any(cell.startswith("=") for row in rows for cell in row.cells):
+        with closing(opened(results=True)) as book:
+            rows = _with_results(rows, _rows(book.worksheets[position]))
+    reading.add("format", f"Sheet {quoted(titles[position])} of an xlsx workbook.")
+    width = max((len(row.cells) for row in rows), default=0)
+    limits.CELLS.check(width * len(rows))
+    return [Row(row.line, row.cells + [""] * (width - len(row.cells)), "", row.is_comment) for row in rows]
+
+
+def _only_table(pages: list[Any]) -> str | int:
+    if len(pages) == 1:
+        return pages[0].title
+
+    def holds_table(page: Any) -> bool:
+        rows = sample_of(_rows(page, most=1000))
+        return sum(sum(kind_of(cell) in VALUES for cell in row.cells[:60]) > 1 for row in rows) > 1
+
+    tables = [page.title for page in pages if holds_table(page)]
+    if len(tables) > 1:
+        raise ValueError(f"The sheets {listed(tables)} each hold a table. Choose one with sheet={quoted(tables[0])}.")
+    return tables[0] if tables else 1
+
+
+def _rows(page: Any, most: int | None = None) -> list[Row]:
+    page.reset_dimensions()  # some writers state a wrong size, which would cut the table short
+    stream = page.iter_rows(values_only=True)
+    rows, line, cell_count = [], 0, 0
+    while line != most:
+        with _damage_reported():
+            values = next(stream, None)
+        if values is None:
+            break
+        line, cell_count = line + 1, cell_count + len(values)
+        limits.ROWS.check(line)
+        limits.CELLS.check(cell_count)
+        cells = [_as_text(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        limits.COLUMNS.check(len(cells))
+        if cells:
+            rows.append(Row(line, cells, "", cells[0].startswith("# ")))
+    return rows
+
+
+def _as_text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return StoredNumber(int(value) if isinstance(value, bool) else value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    if hasattr(value, "ref"):  # an array formula
+        return "="
+    return str(value).strip()
+
+
+def _with_results(formulas: list[Row], results: list[Row]) -> list[Row]:
+    """The rows with each formula's stored result. Programs other than spreadsheets store none."""
+    result_at = {row.line: row for row in results}
+    is_computed = any(
+        cell.startswith("=") and row.line in result_at and result_at[row.line].cell(position)
+        for row in formulas
+        for position, cell in enumerate(row.cells)
+    )
+    # One stored result shows that a spreadsheet saved the file, so the blank ones are truly blank. Without any, the
+    # formulas stay as text, and are reported as such.
+    return results if is_computed else formulas
