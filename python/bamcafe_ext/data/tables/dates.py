@@ -114,10 +114,10 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], overrides: Overrides
         # A pattern with %y has strptime's meaning, unless the record runs across the year where that wraps round.
         wraps = np.abs(np.diff(year)).max(initial=0) > 90
         first_year = 1969 if pattern and not wraps and overrides.first_year is None else overrides.first_year
-        row = int(short.argmax())
-        year = np.where(short, full_years(year, first_year, lines[row], cells[row], reading), year)
+        first = int(short.argmax())
+        year = np.where(short, full_years(year, first_year, lines[first], cells[first], reading), year)
     marks = np.array([stamp.mark for stamp in stamps])
-    if (rows := np.flatnonzero(marks != "")).size:
+    if rows := np.flatnonzero(marks != "").tolist():
         dayfirst = overrides.dayfirst
         if dayfirst is None:
             places = [f"{quoted(cells[row])} on line {lines[row]}" for row in rows]

@@ -1,5 +1,6 @@
 """Where the data begin and end, between the titles above and the notes below."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from .overrides import Overrides
 from .words import time_role
 
 _COLUMNS_JUDGED = 60
+_SUMMARY = re.compile(r"total|sum|mean|av(?:erage|g)|clim|normal|min|max|st(?:d|andard)|:", re.IGNORECASE)
 _MONTH_NUMBERS = [str(month) for month in range(1, 13)]
 
 
@@ -47,7 +49,9 @@ class Profile:
         values, texts = sum(kind in VALUES for kind in others), others.count(Kind.TEXT)
         if kind_of(key) is self.kinds[self.key]:
             return len(row.cells) == self.width or texts <= values
-        return values > texts and not key[:1].isalpha()
+        could_be_a_time = kind_of(key) is Kind.MISSING or key.lower() == "inf" or re.search(r"\d", key) is not None
+        is_labelled = key[:1].isalpha() and (len(row.cells) != self.width or _SUMMARY.search(key) is not None)
+        return values > texts and could_be_a_time and not is_labelled
 
     def _frames_a_grid(self, row: Row) -> bool:
         """Whether the row is a grid's month numbers, or the range of years or missing mark that NOAA puts round it."""

@@ -32,6 +32,11 @@ def find_grid(table: Table, notation: Notation, overrides: Overrides) -> Grid | 
             raise ValueError(f'layout="grid" needs 12 columns after the year, but there are {len(following)}.')
         return Grid(year, months or following)
 
+    if not months and (count := sum(month_number(heading) is not None for heading in table.headings)) > 6:
+        raise ValueError(
+            f"{count} columns are named after months, but a year-by-month grid has each of the 12 once. "
+            'Complete the header, or read them as separate columns with layout="columns".'
+        )
     years = notation.values(table.columns[year])
     if months and any(map(month_number, table.headings)) and not np.isnan(years).all():
         return Grid(year, months)

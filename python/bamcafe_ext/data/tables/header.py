@@ -1,6 +1,7 @@
 """The names of the columns, from the lines above the data."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from .cells import Kind, Row, kind_of
@@ -29,7 +30,7 @@ def find_header(above: Sequence[Row], first: Row, profile: Profile) -> tuple[Row
     def merit(candidate: tuple[Row, list[str]]) -> tuple[bool, bool, bool]:
         row, names = candidate
         labels = [name for name in names if name and not time_role(name)]
-        is_units = bool(labels) and all(map(_UNIT.fullmatch, labels))
+        is_units = sum(_UNIT.fullmatch(label) is not None for label in labels) > 0.6 * len(labels)
         is_full = len(row.cells) >= profile.width - 1 and sum(map(bool, names)) >= profile.width - 1
         return is_full, any(map(time_role, names)), not is_units
 
@@ -52,7 +53,7 @@ def names_in(row: Row, first: Row, profile: Profile) -> list[str]:
 def _fitted_names(row: Row, first: Row, profile: Profile) -> list[str] | None:
     """The row as one name for each column, or None if it is no header."""
     names = _words_as_names(row.text, row.cells, profile.width) if row.text else row.cells
-    names = [" ".join(_NOTE.sub("", name).split()) for name in names]
+    names = [" ".join(unicodedata.normalize("NFC", _NOTE.sub("", name)).split()) for name in names]
     filled = [position for position, name in enumerate(names) if name]
     has_time = any(map(time_role, names))
     if not filled or (filled == [0] and profile.width > 1 and profile.key == 0 and len(names) > 1 and not has_time):

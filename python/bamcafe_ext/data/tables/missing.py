@@ -44,7 +44,7 @@ def blank_marks(record: Record, given: list[str | float] | None, reading: Readin
 
 
 def _numbers_in(marks: list[str | float]) -> list[float]:
-    numbers = [(POINT if POINT.accepts(m) else COMMA).value(m) if isinstance(m, str) else float(m) for m in marks]
+    numbers = [(POINT if POINT.accepts(text) else COMMA).value(text) for text in map(str, marks)]
     return [number for number in numbers if np.isfinite(number)]
 
 

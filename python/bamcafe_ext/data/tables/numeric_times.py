@@ -43,8 +43,8 @@ def _likely_format(numbers: np.ndarray, name: str) -> str | None:
         return None  # it has a unit of its own, as in "time (s)"
     if _LIKELY_YEARS[0] <= low and high <= _LIKELY_YEARS[1]:
         months = months_of_decimal_years(numbers)
-        is_monthly = months is not None and (np.diff(np.sort(months)) == 1).any()
-        if role == "date" or is_monthly or (numbers % 1 == 0).all():
+        is_calendar_step = months is not None and np.isin(np.diff(np.sort(months)), (1, 3)).any()
+        if role == "date" or is_calendar_step or (numbers % 1 == 0).all():
             return "year"
     if (role == "date" or "stamp" in name.lower()) and low >= 1e8 and high < 5e12:
         return "seconds since 1970-01-01" if high < 5e9 else "milliseconds since 1970-01-01"

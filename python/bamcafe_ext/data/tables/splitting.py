@@ -11,9 +11,10 @@ from .messages import Reading
 # In order of preference: a comma or a space may also stand inside a number or a date.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|!|//)[#%!]*")
-_RULE = re.compile(r"[-=_+|: \t]*(?:[-=_]{4}|\|:?---)[-=_+|: \t]*|```\w*")
+_RULE = re.compile(r"(?=.*(?:[-=_]{4}|\|:?---))[-=_+|: \t]*|```\w*")
 _DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 # In fixed-width output, a negative number that fills its field touches the one before: 1951-999.9-999.9.
+_TOUCHING = re.compile(r"\d-\d*\.\d")
 _WORD = re.compile(r'"[^"]*"|[^ \t](?:[^ \t-]|(?<!\d)-|-(?!\d*\.\d))*')
 
 
@@ -27,7 +28,7 @@ def split_lines(lines: list[str], separator: str | None, reading: Reading) -> tu
         limits.CELLS.check(sum(line.count(separator) + 1 for line in lines))
     rows, cell_count = [], 0
     for number, line in _records(lines, separator):
-        if len(line) < 1000 and _RULE.fullmatch(line):
+        if not line[:1].isalnum() and _RULE.fullmatch(line):
             continue
         comment = _COMMENT.match(line)
         text = line[comment.end() :] if comment else line
@@ -60,6 +61,8 @@ def _records(lines: Sequence[str], separator: str) -> Iterator[tuple[int, str]]:
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
+        if line.isascii() and '"' not in line and not _TOUCHING.search(line):
+            return line.split()
         return [word.strip('"').strip() for word in _WORD.findall(line)]
     cells = line.split(separator)
     if '"' in line and line.count('"') % 2 == 0:
@@ -67,7 +70,7 @@ def _split(line: str, separator: str) -> list[str]:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         except csv.Error as error:
             raise ValueError(f"A quoted cell cannot be read ({error}). Shorten it, or remove its quotes.") from None
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
 def _likeliest_separator(lines: Sequence[str]) -> str:
@@ -97,6 +100,6 @@ def align_under(row: Row, model: Row) -> list[str] | None:
         edges = [edge(word) for word in _WORD.finditer(row.text)]
         # Single spaces line up by chance whenever the numbers have equal lengths.
         if "  " in row.text + model.text and all(place in position_at for place in edges):
-            cell_at = {position_at[place]: cell for place, cell in zip(edges, row.cells, strict=True)}
+            cell_at = {position_at[place]: cell for place, cell in zip(edges, row.cells, strict=False)}
             return [cell_at.get(position, "") for position in range(len(model.cells))]
     return None

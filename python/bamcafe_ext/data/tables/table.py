@@ -46,7 +46,8 @@ def build_table(rows: Sequence[Row], overrides: Overrides, reading: Reading) -> 
     outside = [row for row in rows if row.line not in data_lines]
     if skipped := [row for row in outside if row is not header]:
         which = "; ".join(f"line {row.line} {quoted(row.joined(), 40)}" for row in _ends(skipped))
-        reading.add("skipped", f"{counted(len(skipped), 'line')} outside the data, such as {which}.")
+        lead = ", such as" if len(skipped) > 3 else ":"
+        reading.add("skipped", f"{counted(len(skipped), 'line')} outside the data{lead} {which}.")
     where = f"The header is line {header.line}" if header else "There is no header"
     reading.add("layout", f"{where}, and the data are lines {body[0].line} to {body[-1].line}.")
     names = distinct(headings)

@@ -65,13 +65,17 @@ def _named_parts(table: Table, kinds: list[Kind], roles: list[str | None]) -> li
     if "year" not in roles:
         return []
     year = roles.index("year")
+    if not _repeats(table.columns[year]) and len(table.lines) > 2:
+        # In a yearly table, "days" and "months" are counts and "mm" is rainfall.
+        is_measure = [heading.lower() in ("days", "months", "mm") for heading in table.headings]
+        roles = [None if measure else role for role, measure in zip(roles, is_measure, strict=True)]
     if "month" not in roles and "season" not in roles:
+        if "quarter" in roles:
+            return [year, roles.index("quarter")]
         days = [at for at, role in enumerate(roles) if role in ("day of year", "day")]
         return [year, days[0], *[at for at, role in enumerate(roles) if role == "hour"][:1]] if days else []
     month = roles.index("month" if "month" in roles else "season")
     chosen = [year, month]
-    if table.headings[month].lower() == "mm" and not _repeats(table.columns[year]) and len(table.lines) > 2:
-        return []  # millimetres in a yearly table
     # Buoy records call both the month and the minute "mm".
     roles = ["minute" if at > month and table.headings[at] == "mm" else role for at, role in enumerate(roles)]
     for part in _PARTS[2:]:
@@ -105,6 +109,12 @@ def _evident_parts(table: Table, notation: Notation, roles: list[str | None]) ->
         return []
     month = 0 if year == 1 and holds(0, 1, 12) and not holds(2, 1, 12) else year + 1
     if not holds(month, 1, 12) or not (names_months(month) or _repeats(columns[year])):
+        return []
+    # Quarters, weeks and ensemble members are numbered from 1 as well.
+    highest = np.nanmax(_months(columns[month], notation))
+    could_be_quarters = highest <= 4 and len(set(columns[year])) > 1
+    is_otherwise_named = table.headings[month] and (highest != 12 or roles[month] == "week")
+    if not names_months(month) and roles[month] != "month" and (could_be_quarters or is_otherwise_named):
         return []
     chosen = [year, month]
     for bounds in ((1, 31), (0, 24), (0, 59), (0, 59)):
@@ -219,6 +229,9 @@ def _from_parts(
         year_lengths = np.where(np.isnat(assemble(years, 2, 29)), 365, 366)
         _check(~is_whole(days, 1, 366) | (days > year_lengths), columns, table.lines)
         return assemble(years, 1, 1, *finer[:3]) + (days - 1).astype("int64").astype("timedelta64[D]")
+    if time_role(table.headings[chosen[1]]) == "quarter":
+        reading.add("times", "Each quarter is dated by its first month.")
+        return assemble(years, 3 * notation.values([cell.lstrip("Qq") for cell in columns[1]]) - 2)
     if season_centre(columns[1][0]):
         reading.add("times", "Each season is dated by its middle month.")
     return assemble(years, _months(columns[1], notation), *finer)

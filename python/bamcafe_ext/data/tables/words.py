@@ -22,6 +22,8 @@ _RUNNING_SEASONS = "djf jfm fma mam amj mjj jja jas aso son ond ndj"
 _ROLES = {
     "year": "year years yr yrs yyyy yy jahr annee ano anio anno jaar 年",
     "month": "month months mon mo mm mth mnth monat mois mes mese maand 月",
+    "quarter": "quarter qtr quartal trimestre",
+    "week": "week wk woche semaine semana",
     "season": "season seas",
     "day": "day days dy dd da tag jour dia giorno dag 日",
     "day of year": "doy dayofyear yday jday",
