@@ -85,6 +85,14 @@ def test_netcdf_that_is_cut_short_is_refused(tmp_path, read, file_format):
         read((tmp_path / "a.nc").read_bytes()[:-100])
 
 
+def test_netcdf_with_a_damaged_heap_is_refused_rather_than_read_for_ever(tmp_path, read):
+    xr.Dataset({"x": ("time", [1.0, 2.0])}, {"time": [0, 1]}).to_netcdf(tmp_path / "a.nc")
+    content = bytearray((tmp_path / "a.nc").read_bytes())
+    content[content.index(b"GCOL") + 24] = 127  # the first object's size
+    with pytest.raises(ValueError, match="damaged"):
+        read(bytes(content))
+
+
 def test_a_small_netcdf_file_that_declares_a_huge_variable_is_refused(tmp_path):
     with netCDF4.Dataset(tmp_path / "a.nc", "w") as dataset:
         dataset.createDimension("time", 1_000_000)

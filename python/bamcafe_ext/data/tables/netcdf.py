@@ -1,6 +1,8 @@
 """A NetCDF file to a record."""
 
 import math
+import re
+import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -70,6 +72,7 @@ def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Recor
     # From memory, the library reports a file that is cut short; from a path, it makes up zeros for the lost part.
     with _LIBRARY:
         with _damage_reported():
+            _check_heaps(content)
             dataset = netCDF4.Dataset("table", memory=content)
         try:
             with _damage_reported():
@@ -81,6 +84,22 @@ def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Recor
         finally:
             with _damage_reported():
                 dataset.close()
+
+
+def _check_heaps(content: bytes) -> None:
+    """Refuse a damaged HDF5 global heap, on which the library loops for ever."""
+    end = 0
+    for heap in re.finditer(rb"GCOL\x01\x00\x00\x00(.{4})\x00{4}", content, re.DOTALL):
+        if heap.start() < end:
+            continue
+        at, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        while at + 16 <= end:
+            # Each object has a 16-byte head. Object 0 is the free space, whose size includes its head.
+            index, size = struct.unpack_from("<H6xQ", content, at)
+            step = size if index == 0 else 16 + (size + 7) // 8 * 8
+            if step < 16 or at + step > end:
+                raise ValueError("an HDF5 heap is inconsistent")
+            at += step
 
 
 def _populated_group(dataset: Any) -> Any:
