@@ -1,0 +1,79 @@
+// What the binding files share: views of arrays, checks of their shapes, and the way back into Python.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <initializer_list>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "bamcafe/integrator.hpp"
+#include "bamcafe/team.hpp"
+
+namespace bamcafe::bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+void bind_models(py::module_& module);
+void bind_programs(py::module_& module);
+void bind_simulate(py::module_& module);
+void bind_smoother(py::module_& module);
+
+inline void require(bool condition, const std::string& otherwise) {
+  if (!condition) throw std::invalid_argument(otherwise);
+}
+
+inline void require_shape(const py::array& array, std::initializer_list<Index> shape, const std::string& name) {
+  require(array.ndim() == length(shape) && std::equal(shape.begin(), shape.end(), array.shape()),
+          name + " has the wrong shape.");
+}
+
+inline void require_below(const std::vector<Index>& indices, Index limit, const std::string& name) {
+  require(std::all_of(indices.begin(), indices.end(), [=](Index i) { return i >= 0 && i < limit; }),
+          name + " is out of range.");
+}
+
+/// `rows` is (leg, 3): the start, the step and the number of steps.
+inline std::vector<Leg> to_legs(const Array<double>& rows) {
+  require(rows.ndim() == 2 && rows.shape(1) == 3, "legs has the wrong shape.");
+  const auto at = rows.unchecked<2>();
+  std::vector<Leg> legs;
+  legs.reserve(at.shape(0));
+  for (Index i = 0; i < at.shape(0); ++i) {
+    require(at(i, 2) >= 0 && at(i, 2) < 0x1p53, "The number of steps is out of range.");
+    legs.push_back({at(i, 0), at(i, 1), static_cast<std::int64_t>(at(i, 2))});
+  }
+  return legs;
+}
+
+inline Scheme to_scheme(const std::string& name) {
+  require(name == "euler" || name == "rk4", "The scheme is unknown.");
+  return name == "rk4" ? Scheme::kRungeKutta4 : Scheme::kEuler;
+}
+
+/// Runs job(team) without the GIL. Ctrl-C stops it, and `progress`, unless it is None, hears the share that is done.
+template <class Job>
+void run_released(int threads, const py::object& progress, const Job& job) {
+  require(threads >= 1, "threads must be at least 1.");
+  Team team(threads, [&progress](double share) {
+    const py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    if (!progress.is_none()) progress(share);
+  });
+  try {
+    const py::gil_scoped_release released;
+    job(team);
+  } catch (const Divergence& where) {
+    PyErr_SetObject(PyExc_FloatingPointError, py::make_tuple(where.time, where.member, where.variable).ptr());
+    throw py::error_already_set();
+  }
+}
+
+}  // namespace bamcafe::bindings

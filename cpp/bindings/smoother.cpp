@@ -1,0 +1,195 @@
+// The smoother, which Python drives through a record some rows at a time.
+#include "bamcafe/smoother.hpp"
+
+#include <memory>
+#include <optional>
+#include <tuple>
+#include <utility>
+
+#include "arguments.hpp"
+
+namespace bamcafe::bindings {
+namespace {
+
+using PlainSparse = std::vector<std::vector<std::pair<Index, double>>>;
+using PlainLocalization = std::tuple<std::vector<std::vector<Index>>, PlainSparse, std::vector<Index>>;
+
+Sparse to_sparse(const PlainSparse& plain, Index columns) {
+  Sparse sparse;
+  for (const auto& row : plain) {
+    sparse.rows.emplace_back();
+    for (const auto& [index, weight] : row) {
+      require(index >= 0 && index < columns, "An index of a sparse matrix is out of range.");
+      sparse.rows.back().push_back({index, weight});
+    }
+  }
+  return sparse;
+}
+
+Localization to_localization(const PlainLocalization& plain, Index variables, Index columns) {
+  const auto& [domains, tapers, order] = plain;
+  require(domains.size() == tapers.size(), "Each domain needs its tapers.");
+  for (const auto& domain : domains) require_below(domain, variables, "A domain's variable");
+  require_below(order, columns, "A column");
+  return {domains, to_sparse(tapers, columns), order};
+}
+
+SmootherSettings to_settings(const py::kwargs& given) {
+  SmootherSettings settings;
+  const auto read = [&](const char* name, auto& into) { into = given[name].cast<std::decay_t<decltype(into)>>(); };
+  read("variables", settings.variables);
+  read("members", settings.members);
+  read("lag", settings.lag);
+  read("trajectories", settings.trajectories);
+  read("kept", settings.kept);
+  read("inflation", settings.inflation);
+  read("seed", settings.seed);
+  read("model_purpose", settings.model_purpose);
+  read("perturbation_purpose", settings.perturbation_purpose);
+  read("threads", settings.threads);
+  settings.method = given["perturbed"].cast<bool>() ? Method::kPerturbed : Method::kSquareRoot;
+  settings.scheme = to_scheme(given["scheme"].cast<std::string>());
+  require(settings.variables > 0 && settings.members > 1 && settings.lag >= 0 && settings.threads > 0 &&
+              settings.trajectories >= 0 && settings.trajectories <= settings.members,
+          "A size of the smoother is out of range.");
+  require_below(settings.kept, settings.variables, "A kept variable");
+  return settings;
+}
+
+template <class T>
+std::unique_ptr<Smoother<T>> make(const std::shared_ptr<Equation>& equation, const PlainSparse& weights,
+                                  const std::optional<Array<double>>& correlation,
+                                  const PlainLocalization& localization, const py::kwargs& given) {
+  const SmootherSettings settings = to_settings(given);
+  const Index columns = length(weights);
+  require(!equation || equation->variables() == settings.variables, "The model has another number of variables.");
+  Eigen::MatrixXd matrix;
+  if (correlation) {
+    require_shape(*correlation, {columns, columns}, "correlation");
+    matrix = Eigen::Map<const Eigen::MatrixXd>(correlation->data(), columns, columns);
+  }
+  return std::make_unique<Smoother<T>>(equation, settings,
+                                       Observer(to_sparse(weights, settings.variables), matrix, settings.members),
+                                       to_localization(localization, settings.variables, columns));
+}
+
+/// The arrays (samples, mean, std) that describe an ensemble at several times.
+template <class T>
+class Summaries {
+ public:
+  Summaries(const py::tuple& arrays, Index rows, const SmootherSettings& settings)
+      : kept_(length(settings.kept)),
+        trajectories_(settings.trajectories),
+        first_{view(arrays[0], {rows, trajectories_, kept_}), view(arrays[1], {rows, kept_}),
+               view(arrays[2], {rows, kept_})} {}
+
+  Summary<T> operator[](Index row) const {
+    return {first_.samples + row * trajectories_ * kept_, first_.mean + row * kept_, first_.std + row * kept_};
+  }
+
+ private:
+  static T* view(const py::object& given, std::initializer_list<Index> shape) {
+    require(py::isinstance<Array<T>>(given), "A result array has the wrong type or order.");
+    auto array = py::reinterpret_borrow<Array<T>>(given);
+    require_shape(array, shape, "A result array");
+    return array.mutable_data();
+  }
+
+  Index kept_, trajectories_;
+  Summary<T> first_;
+};
+
+/// `smoothed` has a row for each time that leaves the lag window during these cycles.
+/// Returns the innovations, their expected sizes and the log-likelihoods.
+template <class T>
+py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<double>& values,
+              const Array<double>& error_std, const py::tuple& filtered_arrays, const py::tuple& smoothed_arrays,
+              const py::object& progress) {
+  const SmootherSettings& settings = smoother.settings();
+  const auto legs = to_legs(leg_rows);
+  const Index rows = length(legs), columns = smoother.columns();
+  const Index waiting = std::clamp<Index>(settings.lag - smoother.cycles(), 0, rows);
+  require_shape(values, {rows, columns}, "values");
+  require_shape(error_std, {rows, columns}, "error_std");
+  const Summaries<T> filtered(filtered_arrays, rows, settings), smoothed(smoothed_arrays, rows - waiting, settings);
+  Array<double> innovation({rows, columns}), innovation_std({rows, columns}), log_likelihood(rows);
+  const ObservedRow first{values.data(), error_std.data(), innovation.mutable_data(), innovation_std.mutable_data()};
+  double* likelihoods = log_likelihood.mutable_data();
+  std::atomic<Index> done{0};  // the integrator reports its share of one leg, which is of no use here
+  const py::cpp_function report([&](double /*share*/) { progress(double(done) / double(rows)); });
+  run_released(settings.threads, progress.is_none() ? progress : py::object(report), [&](Team& team) {
+    for (Index i = 0; i < rows; done = ++i) {
+      const Index at = i * columns;
+      const ObservedRow row{first.values + at, first.error_std + at, first.innovation + at, first.innovation_std + at};
+      likelihoods[i] = smoother.cycle(legs[i], row, filtered[i], smoothed[std::max<Index>(i - waiting, 0)], team);
+    }
+  });
+  return py::make_tuple(innovation, innovation_std, log_likelihood);
+}
+
+/// The number of times that later observations can still change.
+template <class T>
+Index pending(const Smoother<T>& smoother) {
+  return std::min(smoother.settings().lag, smoother.cycles());
+}
+
+/// Calls visit(value in the window, time, member, variable) for the pending times, oldest first.
+template <class T, class Visit>
+void visit_window(Smoother<T>& smoother, const Visit& visit) {
+  for (Index time = 0; time < pending(smoother); ++time) {
+    for (Index i = 0; i < length(smoother.settings().kept); ++i) {
+      T* members = smoother.past(smoother.cycles() - pending(smoother) + time, i);
+      for (Index member = 0; member < smoother.settings().members; ++member) visit(members[member], time, member, i);
+    }
+  }
+}
+
+template <class T>
+void bind_precision(py::module_& module, const char* name) {
+  using Self = Smoother<T>;
+  using Dense = typename Matrix<T>::Dense;
+  py::class_<Self>(module, name, py::module_local())
+      .def(py::init(&make<T>))
+      .def("run", &run<T>)
+      .def_property_readonly("cycles", &Self::cycles)
+      .def("describe_pending",
+           [](Self& self, const py::tuple& arrays) {
+             const Summaries<T> out(arrays, pending(self), self.settings());
+             for (Index time = 0; time < pending(self); ++time)
+               self.describe(self.cycles() - pending(self) + time, out[time]);
+           })
+      .def_property(
+          "state",
+          [](Self& self) {
+            Array<T> state({self.state().columns(), self.state().rows()});
+            Eigen::Map<Dense>(state.mutable_data(), state.shape(0), state.shape(1)) = self.state().view().transpose();
+            return state;
+          },
+          [](Self& self, const Array<T>& state) {
+            require_shape(state, {self.state().columns(), self.state().rows()}, "state");
+            self.state().view() = Eigen::Map<const Dense>(state.data(), state.shape(0), state.shape(1)).transpose();
+          })
+      .def("window",
+           [](Self& self) {
+             Array<T> window({pending(self), self.settings().members, length(self.settings().kept)});
+             auto at = window.template mutable_unchecked<3>();
+             visit_window(self, [&](T value, auto... index) { at(index...) = value; });
+             return window;
+           })
+      .def("restore_window", [](Self& self, Index cycles, const Array<T>& window) {
+        const SmootherSettings& settings = self.settings();
+        require_shape(window, {std::min(settings.lag, cycles), settings.members, length(settings.kept)}, "window");
+        self.set_cycles(cycles);
+        const auto at = window.template unchecked<3>();
+        visit_window(self, [&](T& value, auto... index) { value = at(index...); });
+      });
+}
+
+}  // namespace
+
+void bind_smoother(py::module_& module) {
+  bind_precision<float>(module, "Smoother32");
+  bind_precision<double>(module, "Smoother64");
+}
+
+}  // namespace bamcafe::bindings

@@ -1,0 +1,133 @@
+// Updates the current and the lagged states with one row of observations, globally or domain by domain.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <utility>
+#include <vector>
+
+#include "bamcafe/analysis/observer.hpp"
+#include "bamcafe/analysis/transform.hpp"
+#include "bamcafe/team.hpp"
+
+namespace bamcafe {
+
+/// Each domain is analysed alone, with the error variance of each observation divided by its taper.
+/// With no domains, the analysis is global.
+struct Localization {
+  std::vector<std::vector<Index>> variables;  // of each domain
+  Sparse tapers;                              // a row for each domain, over the columns
+  std::vector<Index> order;                   // the columns, with neighbours together
+};
+
+template <class T>
+class Analysis {
+ public:
+  Analysis(Localization localization, Method method, Index variables, int threads)
+      : localization_(std::move(localization)), method_(method), variables_(variables), workspaces_(threads) {}
+
+  /// rows_of(variable, rows) appends the rows of members that hold the variable, now and at earlier times.
+  /// `total_rows` counts them all. Returns the log-likelihood.
+  template <class RowsOf>
+  double update(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
+    const double misfit = localization_.variables.empty() ? update_globally(observer, total_rows, rows_of, team)
+                                                          : update_locally(observer, total_rows, rows_of, team);
+    return -(misfit + observer.normalisation()) / 2;
+  }
+
+ private:
+  static constexpr Index kLikelihoodBlock = 32;
+  static constexpr Index kRowsInTask = 64;
+  // Keeps the error that the Gram matrix adds to about 1e-9 in double precision, and 1e-3 in single.
+  static constexpr double kConditionLimit = sizeof(T) == sizeof(double) ? 1e7 : 1e4;
+
+  struct Workspace {
+    Transform transform{kConditionLimit};
+    Updater<T> updater;
+    Evidence evidence;
+    std::vector<Sparse::Entry> chosen;
+    std::vector<T*> rows;
+    Index revision = -1;  // of the global transform that `updater` holds
+  };
+
+  template <class RowsOf>
+  double update_globally(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
+    const double misfit = global_.compute(observer.evidence(), method_, true);
+    ++revision_;
+    rows_.clear();
+    for (Index variable = 0; variable < variables_; ++variable) rows_of(variable, rows_);
+    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 4;
+    team.for_each(divide_up(total_rows, kRowsInTask), work, [&](Index task, int thread) {
+      Workspace& space = workspaces_.get(thread);
+      if (std::exchange(space.revision, revision_) != revision_) space.updater.set(global_);
+      const Index first = task * kRowsInTask;
+      space.updater.apply(rows_.data() + first, std::min(kRowsInTask, total_rows - first));
+    });
+    return misfit;
+  }
+
+  template <class RowsOf>
+  double update_locally(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
+    ordered_.clear();
+    for (const Index column : localization_.order)
+      if (observer.place(column) >= 0) ordered_.push_back({observer.place(column), 1});
+    const Index count = length(ordered_), blocks = divide_up(count, kLikelihoodBlock);
+    const Index domains = length(localization_.variables);
+    misfits_.resize(blocks);
+    const double work = 4 * double((total_rows + 16 * domains) * observer.evidence().anomalies.columns());
+    team.for_each(blocks + domains, work, [&](Index task, int thread) {
+      Workspace& space = workspaces_.get(thread);
+      if (task < blocks) {
+        space.chosen.assign(ordered_.begin() + task * count / blocks, ordered_.begin() + (task + 1) * count / blocks);
+        select(observer.evidence(), space.chosen, false, space.evidence);
+        misfits_[task] = space.transform.misfit(space.evidence);
+      } else {
+        update_domain(task - blocks, observer, rows_of, space);
+      }
+    });
+    return std::accumulate(misfits_.begin(), misfits_.end(), 0.0);
+  }
+
+  template <class RowsOf>
+  void update_domain(Index domain, const Observer& observer, const RowsOf& rows_of, Workspace& space) const {
+    space.chosen.clear();
+    for (const auto& [column, taper] : localization_.tapers.rows[domain])
+      if (observer.place(column) >= 0) space.chosen.push_back({observer.place(column), std::sqrt(taper)});
+    if (space.chosen.empty()) return;
+    select(observer.evidence(), space.chosen, method_ == Method::kPerturbed, space.evidence);
+    space.transform.compute(space.evidence, method_, false);
+    space.rows.clear();
+    for (const Index variable : localization_.variables[domain]) rows_of(variable, space.rows);
+    space.updater.set(space.transform);
+    space.updater.apply(space.rows.data(), length(space.rows));
+  }
+
+  /// Copies the chosen observations, each times its weight. Perturbations stand for the tapered error as they are.
+  static void select(const Evidence& all, const std::vector<Sparse::Entry>& chosen, bool perturbed, Evidence& some) {
+    const Index count = length(chosen), members = all.anomalies.columns();
+    some.anomalies.reshape(count, members);
+    some.innovation.resize(count);
+    if (perturbed) some.perturbations.reshape(count, members);
+    for (Index i = 0; i < count; ++i) {
+      const auto [from, weight] = chosen[i];
+      const double* row = all.anomalies[from];
+      double* out = some.anomalies[i];
+      for (Index k = 0; k < members; k += kLanes<double>) store(out + k, weight * load(row + k));
+      some.innovation[i] = weight * all.innovation[from];
+      if (perturbed) std::copy_n(all.perturbations[from], members, some.perturbations[i]);
+    }
+  }
+
+  Localization localization_;
+  Method method_;
+  Index variables_;
+  Transform global_{kConditionLimit};
+  Index revision_ = 0;
+  std::vector<T*> rows_;
+  std::vector<Sparse::Entry> ordered_;
+  std::vector<double> misfits_;
+  PerThread<Workspace> workspaces_;
+};
+
+}  // namespace bamcafe

@@ -1,0 +1,132 @@
+// Compares an ensemble with one row of observations.
+#pragma once
+
+#include <Eigen/Cholesky>
+#include <cmath>
+#include <limits>
+#include <stdexcept>
+#include <vector>
+
+#include "bamcafe/analysis/transform.hpp"
+#include "bamcafe/noise.hpp"
+#include "bamcafe/team.hpp"
+
+namespace bamcafe {
+
+/// Rows of (index, weight) pairs.
+struct Sparse {
+  struct Entry {
+    Index index;
+    double weight;
+  };
+  std::vector<std::vector<Entry>> rows;
+};
+
+/// One row of a record. A value that is NaN was not observed.
+struct ObservedRow {
+  const double* values;     // (column)
+  const double* error_std;  // (column)
+  double* innovation;       // (column), a result
+  double* innovation_std;   // (column), a result: the innovation's size if model and errors are right
+};
+
+class Observer {
+ public:
+  /// `weights` has a row for each column, over the variables. `correlation` is over the columns, or empty.
+  Observer(Sparse weights, Eigen::MatrixXd correlation, Index members)
+      : weights_(std::move(weights)),
+        correlation_(std::move(correlation)),
+        members_(members),
+        place_(weights_.rows.size()),
+        noise_(round_up(members, kLanes<float>)) {}
+
+  [[nodiscard]] Index columns() const { return length(weights_.rows); }
+  /// The number of columns that the row has.
+  [[nodiscard]] Index count() const { return length(present_); }
+  /// A column's row in the evidence, or -1.
+  [[nodiscard]] Index place(Index column) const { return place_[column]; }
+  [[nodiscard]] const Evidence& evidence() const { return evidence_; }
+  /// ln det(2 pi R).
+  [[nodiscard]] double normalisation() const { return normalisation_; }
+
+  /// `state` is (variable, member).
+  template <class T>
+  void observe(const Matrix<T>& state, const ObservedRow& row, Team& team) {
+    present_.clear();
+    for (Index column = 0; column < columns(); ++column) {
+      place_[column] = std::isnan(row.values[column]) ? -1 : count();
+      if (place_[column] >= 0) present_.push_back(column);
+      row.innovation[column] = row.innovation_std[column] = std::numeric_limits<double>::quiet_NaN();
+    }
+    evidence_.anomalies.reshape(count(), members_);
+    evidence_.innovation.resize(count());
+    logarithms_.resize(count());
+    team.for_each(divide_up(count(), kColumnsAtOnce), 4 * double(count() * members_), [&](Index task, int /*thread*/) {
+      for (Index i = task * kColumnsAtOnce; i < std::min(count(), (task + 1) * kColumnsAtOnce); ++i)
+        compare(state, row, i);
+    });
+    normalisation_ = logarithms_.sum();
+    if (correlation_.size() > 0 && count() > 0) decorrelate();
+  }
+
+  /// One draw for each observation and member, which all lagged states and all local analyses share.
+  void perturb(const StreamKey& key) {
+    noise_.seed(key, 0);
+    evidence_.perturbations.reshape(count(), members_);
+    for (Index i = 0; i < count(); ++i) {
+      auto row = evidence_.perturbations.view().row(i).array();
+      const float* draws = noise_.take(round_up(members_, kLanes<float>)).values;
+      row = Eigen::Map<const Eigen::RowVectorXf>(draws, members_).cast<double>();
+      row -= row.mean();
+    }
+  }
+
+ private:
+  static constexpr Index kColumnsAtOnce = 16;
+
+  template <class T>
+  void compare(const Matrix<T>& state, const ObservedRow& row, Index i) {
+    const Index column = present_[i];
+    auto predicted = evidence_.anomalies.view().row(i).array();
+    predicted.setZero();
+    double origin = 0;  // the first member's value: sums of differences from it keep their digits
+    for (const auto& [variable, weight] : weights_.rows[column]) {
+      const double first = state[variable][0];
+      predicted += weight * (state.view().row(variable).array().template cast<double>() - first);
+      origin += weight * first;
+    }
+    const double mean = predicted.mean(), error = row.error_std[column];
+    predicted = (predicted - mean) * (1 / (error * std::sqrt(double(members_ - 1))));
+    row.innovation[column] = (row.values[column] - origin) - mean;
+    row.innovation_std[column] = error * std::sqrt(1 + predicted.square().sum());
+    evidence_.innovation[i] = row.innovation[column] / error;
+    logarithms_[i] = 2 * std::log(error * 2.5066282746310002);  // sqrt(2 pi)
+  }
+
+  /// Multiplies the evidence by L^-1, where L L' is the correlation among the columns that are present.
+  void decorrelate() {
+    if (present_ != factored_) {
+      factored_ = present_;
+      const Eigen::LLT<Eigen::MatrixXd> cholesky(correlation_(present_, present_));
+      if (cholesky.info() != Eigen::Success) throw std::invalid_argument("error_correlation is not positive definite.");
+      whitening_.reshape(count(), count());
+      whitening_.view() = cholesky.matrixL().solve(Eigen::MatrixXd::Identity(count(), count()));
+    }
+    multiply(whitening_, evidence_.anomalies, whitened_);
+    std::swap(whitened_, evidence_.anomalies);
+    evidence_.innovation = whitening_.view().lazyProduct(evidence_.innovation).eval();
+    normalisation_ -= 2 * whitening_.view().diagonal().array().log().sum();
+  }
+
+  Sparse weights_;
+  Eigen::MatrixXd correlation_;
+  Index members_;
+  std::vector<Index> present_, place_, factored_;
+  Evidence evidence_;
+  Matrix<double> whitening_, whitened_;
+  Eigen::VectorXd logarithms_;
+  double normalisation_ = 0;
+  NormalStream noise_;
+};
+
+}  // namespace bamcafe

@@ -1,0 +1,59 @@
+// Random bits, one generator in each SIMD lane.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "bamcafe/lanes.hpp"
+
+namespace bamcafe {
+
+using Bits = Lanes<std::uint32_t>;
+
+/// Names a family of streams. Streams that differ in any field, or in the member, are independent.
+struct StreamKey {
+  std::uint64_t seed = 0;
+  std::uint32_t purpose = 0;
+  std::uint64_t cycle = 0;
+};
+
+inline Bits rotate_left(Bits x, unsigned by) { return (x << by) | (x >> (32U - by)); }
+
+/// Threefry-4x32 with 20 rounds (Salmon et al. 2011): for each key, a bijection of the counter that looks random.
+inline std::array<Bits, 4> threefry(std::array<Bits, 4> x, const std::array<std::uint32_t, 4>& key) {
+  constexpr std::array<std::array<unsigned, 2>, 8> kRotations{
+      {{10, 26}, {11, 21}, {13, 27}, {23, 5}, {6, 20}, {17, 11}, {25, 10}, {18, 20}}};
+  const std::array<std::uint32_t, 5> schedule{key[0], key[1], key[2], key[3],
+                                              0x1BD11BDAU ^ key[0] ^ key[1] ^ key[2] ^ key[3]};
+  const auto inject = [&](unsigned count) {
+    for (unsigned word = 0; word < 4; ++word) x[word] += schedule[(count + word) % 5];
+    x[3] += count;
+  };
+  inject(0);
+#pragma GCC unroll 20
+  for (unsigned round = 0; round < 20; ++round) {
+    Bits& first = x[round % 2 == 0 ? 1 : 3];
+    Bits& second = x[round % 2 == 0 ? 3 : 1];
+    x[0] += first;
+    first = rotate_left(first, kRotations[round % 8][0]) ^ x[0];
+    x[2] += second;
+    second = rotate_left(second, kRotations[round % 8][1]) ^ x[2];
+    if (round % 4 == 3) inject(round / 4 + 1);
+  }
+  return x;
+}
+
+/// xoshiro128++ (Blackman and Vigna 2021).
+struct Xoshiro {
+  std::array<Bits, 4> s;
+
+  Bits next() {
+    const Bits result = rotate_left(s[0] + s[3], 7) + s[0];
+    // Three-way exclusive ors are one instruction each with AVX-512.
+    const Bits mixed = s[1] ^ s[3];
+    s = {s[0] ^ mixed, s[0] ^ s[1] ^ s[2], s[0] ^ s[2] ^ (s[1] << 9U), rotate_left(mixed, 11)};
+    return result;
+  }
+};
+
+}  // namespace bamcafe

@@ -1,0 +1,118 @@
+// One time step of one block of members.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <utility>
+
+#include "bamcafe/equation.hpp"
+#include "bamcafe/lanes.hpp"
+#include "bamcafe/noise.hpp"
+
+namespace bamcafe {
+
+enum class Scheme : std::uint8_t { kEuler, kRungeKutta4 };
+
+/// Holds a block's state, which stays in the cache for a whole run.
+template <class T>
+class Stepper {
+ public:
+  Stepper(const Equation& equation, Scheme scheme, Index groups)
+      : equation_(equation),
+        evaluator_(equation.evaluator<T>(groups)),
+        scheme_(scheme),
+        groups_(groups),
+        noise_(width()),
+        x_(equation.variables() * groups),
+        dx_(x_.size()) {
+    const auto varies = [](const Equation::NoiseRun& run) { return std::isnan(run.amplitude); };
+    if (std::any_of(equation.noise().begin(), equation.noise().end(), varies)) amplitude_.resize(x_.size());
+    if (scheme == Scheme::kRungeKutta4) {
+      stage_.resize(x_.size());
+      slope_.resize(x_.size());
+    }
+  }
+
+  /// The number of members in a block.
+  [[nodiscard]] Index width() const { return groups_ * kLanes<T>; }
+  /// The block's values of one variable.
+  T* row(Index variable) { return reinterpret_cast<T*>(x_.data() + variable * groups_); }
+
+  void seed(const StreamKey& key, Index first_member) { noise_.seed(key, first_member); }
+
+  void step(double time, double dt) {
+    evaluator_->evaluate(x_.data(), time, dx_.data(), amplitude_.empty() ? nullptr : amplitude_.data());
+    if (scheme_ == Scheme::kRungeKutta4) average_slopes(time, dt);
+    const double root = std::sqrt(dt);
+    for (const auto& run : equation_.noise()) {
+      const Index first = run.first * groups_, last = first + run.count * groups_;
+      if (run.amplitude == 0) {
+        add_scaled(x_.data(), x_.data(), dx_.data(), T(dt), first, last);
+      } else if (std::isnan(run.amplitude)) {
+        add_drift_and_noise(first, last, T(dt), [by = T(root), of = amplitude_.data()](Index i) { return by * of[i]; });
+      } else {
+        add_drift_and_noise(first, last, T(dt), [by = T(root * run.amplitude)](Index /*i*/) { return by; });
+      }
+    }
+  }
+
+  /// The first (member, variable) that is not finite, among the block's first `members`.
+  std::optional<std::pair<Index, Index>> find_non_finite(Index members) {
+    Lanes<T> probe{};
+    for (const Lanes<T>& x : x_) probe += x * T(0);  // zero, unless x is infinite or NaN
+    bool finite = true;
+    for (Index lane = 0; lane < kLanes<T>; ++lane) finite = finite && probe[lane] == 0;
+    for (Index member = 0; member < members && !finite; ++member)
+      for (Index variable = 0; variable < equation_.variables(); ++variable)
+        if (!std::isfinite(row(variable)[member])) return std::pair{member, variable};
+    return std::nullopt;
+  }
+
+ private:
+  static void add_scaled(Lanes<T>* out, const Lanes<T>* x, const Lanes<T>* y, T scale, Index first, Index last) {
+#pragma GCC unroll 4
+    for (Index i = first; i < last; ++i) out[i] = x[i] + scale * y[i];
+  }
+
+  template <class Scale>
+  void add_drift_and_noise(Index first, Index last, T dt, Scale scale) {
+    Lanes<T>* x = x_.data();
+    const Lanes<T>* dx = dx_.data();
+    while (first < last) {
+      const auto draws = noise_.take((last - first) * kLanes<T>);
+      const Index count = draws.count / kLanes<T>;
+#pragma GCC unroll 4
+      for (Index k = 0; k < count; ++k) {
+        const Index i = first + k;
+        x[i] = (x[i] + dt * dx[i]) + scale(i) * load_floats<T>(draws.values + k * kLanes<T>);
+      }
+      first += count;
+    }
+  }
+
+  /// Turns `dx_` from the slope k1 into (k1 + 2 k2 + 2 k3 + k4) / 6.
+  void average_slopes(double time, double dt) {
+    const Index size = length(x_);
+    const auto add_slope = [&](const Buffer<Lanes<T>>& along, double share, T weight) {
+      add_scaled(stage_.data(), x_.data(), along.data(), T(share * dt), 0, size);
+      evaluator_->evaluate(stage_.data(), time + share * dt, slope_.data(), nullptr);
+      add_scaled(dx_.data(), dx_.data(), slope_.data(), weight, 0, size);
+    };
+    add_slope(dx_, 0.5, 2);
+    add_slope(slope_, 0.5, 2);
+    add_slope(slope_, 1, 1);
+    for (Lanes<T>& slope : dx_) slope *= T(1) / 6;
+  }
+
+  const Equation& equation_;
+  std::unique_ptr<Evaluator<T>> evaluator_;
+  Scheme scheme_;
+  Index groups_;
+  NormalStream noise_;
+  Buffer<Lanes<T>> x_, dx_, amplitude_, stage_, slope_;  // [variable][group]
+};
+
+}  // namespace bamcafe

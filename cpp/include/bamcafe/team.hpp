@@ -1,0 +1,126 @@
+// Threads that share out tasks, and stop when the caller asks.
+#pragma once
+
+#include <omp.h>
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <thread>
+#include <utility>
+#include <vector>
+
+#include "bamcafe/lanes.hpp"
+
+namespace bamcafe {
+
+class Team {
+ public:
+  /// `listener` is called on the constructing thread about ten times a second, with the share of the work that is
+  /// done. It may throw to stop the job.
+  explicit Team(int threads, std::function<void(double)> listener = {})
+      : threads_(threads), listener_(std::move(listener)) {}
+
+  [[nodiscard]] int threads() const { return threads_; }
+  void set_progress(double share) { progress_.store(share, std::memory_order_relaxed); }
+
+  /// Long tasks call this every few milliseconds, and return when it is true.
+  bool stopping(int thread) {
+    if (thread == 0 && listener_ && Clock::now() >= next_call_ && !stopping_.load(std::memory_order_relaxed)) {
+      guarded([&] { listener_(progress_.load(std::memory_order_relaxed)); });
+      next_call_ = Clock::now() + kInterval;
+    }
+    return stopping_.load(std::memory_order_relaxed);
+  }
+
+  /// Runs task(index, thread) for each index, and rethrows the first exception. `work` is a rough count of the
+  /// operations in all: a job that is over before a thread wakes runs on the calling thread.
+  template <class Task>
+  void for_each(Index count, double work, const Task& task) {
+    const int threads = static_cast<int>(std::min({double(threads_), double(count), 1 + work / kWorkPerThread}));
+    alignas(kCacheLine) std::atomic<Index> next{0};
+    alignas(kCacheLine) std::atomic<int> finished{0};
+    const auto take_tasks = [&](int thread) {
+      guarded([&] {
+        for (Index index = next++; index < count && !stopping_.load(std::memory_order_relaxed); index = next++) {
+          task(index, thread);
+          if (index % 16 == 0) stopping(thread);
+        }
+      });
+    };
+    if (threads <= 1) {
+      take_tasks(0);
+    } else {
+      // Regions of one size let the runtime keep its threads. Those beyond `threads` have nothing to do.
+#pragma omp parallel num_threads(threads_)
+      {
+        const int thread = omp_get_thread_num();
+        if (thread < threads) take_tasks(thread);
+        ++finished;
+        if (thread == 0) listen_until(finished, omp_get_num_threads());
+      }
+    }
+    if (failure_) std::rethrow_exception(failure_);
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr std::chrono::milliseconds kInterval{100};
+  static constexpr double kWorkPerThread = 5e4;
+
+  template <class Action>
+  void guarded(const Action& action) noexcept {
+    try {
+      action();
+    } catch (...) {
+      if (!stopping_.exchange(true)) failure_ = std::current_exception();
+    }
+  }
+
+  /// At OpenMP's own barrier the calling thread would not hear Ctrl-C while another thread finishes a long task.
+  void listen_until(const std::atomic<int>& finished, int threads) {
+    const auto start = Clock::now();
+    while (finished < threads) {
+      stopping(0);
+      const auto waited = Clock::now() - start;
+      if (waited > std::chrono::milliseconds(5)) {
+        std::this_thread::sleep_for(std::chrono::microseconds(200));
+      } else if (waited > std::chrono::microseconds(50)) {
+        std::this_thread::yield();
+      }
+    }
+  }
+
+  int threads_;
+  std::function<void(double)> listener_;
+  Clock::time_point next_call_ = Clock::now() + kInterval;
+  std::exception_ptr failure_;
+  std::atomic<bool> stopping_{false};
+  std::atomic<double> progress_{0};
+};
+
+/// One workspace for each thread, made by that thread on first use so that its memory is near its core.
+template <class Workspace>
+class PerThread {
+ public:
+  explicit PerThread(int threads) : slots_(threads) {}
+
+  template <class... Arguments>
+  Workspace& get(int thread, const Arguments&... arguments) {
+    if (!slots_[thread]) slots_[thread] = std::make_unique<Slot>(arguments...);
+    return slots_[thread]->workspace;
+  }
+
+ private:
+  struct alignas(kCacheLine) Slot {
+    template <class... Arguments>
+    explicit Slot(const Arguments&... arguments) : workspace(arguments...) {}
+    Workspace workspace;
+  };
+  std::vector<std::unique_ptr<Slot>> slots_;
+};
+
+}  // namespace bamcafe
