@@ -1,0 +1,32 @@
+"""BAMCAFE: forecast distributions from an imperfect model and a noisy, partial record."""
+
+from bamcafe_ext import models
+from bamcafe_ext._runtime.provenance import VERSION as __version__
+from bamcafe_ext.assimilation.calibration import calibrate
+from bamcafe_ext.assimilation.smoothing import smooth
+from bamcafe_ext.data.observations import Observations
+from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.models.equations import Equations
+from bamcafe_ext.models.function import Function
+from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.models.ornstein_uhlenbeck import match_ou
+from bamcafe_ext.models.simulation import simulate
+from bamcafe_ext.verification import relative_entropy, verify
+
+__all__ = [
+    "DivergenceError",
+    "Equations",
+    "Forecast",
+    "Function",
+    "Observations",
+    "__version__",
+    "calibrate",
+    "match_ou",
+    "models",
+    "read_table",
+    "relative_entropy",
+    "simulate",
+    "smooth",
+    "verify",
+]

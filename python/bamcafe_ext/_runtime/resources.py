@@ -1,0 +1,71 @@
+"""The cores and the memory that this process may really use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from bamcafe_ext._runtime.arguments import whole
+
+_MOST_THREADS = 1024
+_ALWAYS_FITS = 1 << 26
+_ROOT = Path("/")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that would not fit in memory."""
+
+
+def resolve_threads(threads: int | None) -> int:
+    if threads is not None:
+        return whole("threads", threads, 1, _MOST_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [cores, _MOST_THREADS, *(math.ceil(quota) for quota in _cpu_quotas())]
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if requested.isdecimal() and int(requested) > 0:
+        limits.append(int(requested))
+    return min(limits)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse `size` bytes now, because the system would grant them and kill the process when they are touched."""
+    if size > _ALWAYS_FITS and size > (available := _available_memory()):
+        raise TooLargeError(f"{what} needs {_readable(size)} of memory, and {_readable(available)} is free. {remedy}")
+
+
+def _readable(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+
+
+def _available_memory() -> float:
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    words = _words(_ROOT / "proc/meminfo")
+    if "MemAvailable:" in words:
+        limits.append(1024 * float(words[words.index("MemAvailable:") + 1]))
+    for folder in _control_groups("memory"):
+        words = _words(folder / "memory.max") + _words(folder / "memory.limit_in_bytes")
+        limits += [float(word) for word in words if word.isdecimal()]
+    return min(limits)
+
+
+def _cpu_quotas() -> Iterator[float]:
+    for folder in _control_groups("cpu"):
+        words = _words(folder / "cpu.max") or _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        if len(words) == 2 and all(word.isdecimal() and int(word) > 0 for word in words):
+            yield int(words[0]) / int(words[1])
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's cgroup (version 1 or 2) and those above it, since a limit on any of them holds."""
+    for line in _words(_ROOT / "proc/self/cgroup"):
+        _, controllers, path = [*line.split(":", 2), "", ""][:3]
+        if path and (not controllers or controller in controllers.split(",")):
+            mount, group = _ROOT / "sys/fs/cgroup" / (controller if controllers else ""), Path(path.lstrip("/"))
+            yield from (mount / level for level in (group, *group.parents))
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []

@@ -1,0 +1,217 @@
+"""Fits a model's parameters to the observations alone."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bamcafe_ext._runtime.arguments import listed, number, shown
+from bamcafe_ext._runtime.cluster import on_workers, require_client
+from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.provenance import attributes
+from bamcafe_ext._runtime.resources import resolve_threads
+from bamcafe_ext.assimilation.likelihood import Search
+from bamcafe_ext.assimilation.settings import Settings
+from bamcafe_ext.assimilation.smoother import Smoother
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.models.built_in import BUILT_IN
+from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.models.model import Model
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The result of `calibrate`.
+
+    Attributes
+    ----------
+    model : Model
+        With the fitted parameters.
+    table : DataFrame
+        The columns ``start``, ``estimate`` and ``standard_error``, by parameter.
+    log_likelihood : float
+        Of the whole record, under `model`.
+    """
+
+    model: Model
+    table: pd.DataFrame
+    log_likelihood: float
+
+
+def calibrate(
+    model: Model,
+    obs: Observations,
+    parameters: Sequence[str],
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    x0: Any = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    **smoother_settings: Any,
+) -> Calibration:
+    """Fit parameters by maximum likelihood of the filter's innovations.
+
+    Every trial uses the same random numbers, so the likelihood is smooth. A trial that diverges counts as a bad one.
+    A parameter that the record cannot identify gives a warning.
+
+    Parameters
+    ----------
+    model : Model
+        Its parameters are the starting values.
+    obs : Observations
+    parameters : list of str
+        The parameters to fit. Noise levels stay positive.
+    bounds : mapping, optional
+        (lowest, highest) by parameter, with None for no limit.
+    x0, seed, threads, **smoother_settings
+        As in `smooth`.
+    client : dask.distributed.Client, optional
+        Runs trial values side by side, with the same result.
+
+    Examples
+    --------
+    >>> from bamcafe_ext import models, simulate
+    >>> truth = simulate(models.RechargeOscillator(frequency=0.3), duration=1000, save_every=1, seed=1)
+    >>> obs = Observations(truth.sel(variable=["T"]), error_std=0.01)
+    >>> round(calibrate(models.RechargeOscillator(), obs, ["frequency"], seed=0).model.frequency, 1)
+    0.3
+    """
+    settings = Settings.checked(model, seed=seed, **smoother_settings)
+    axes = _axes(model, parameters, {} if bounds is None else bounds)
+    if len(require_observations(obs)._rows.observed()) <= len(axes):
+        raise ValueError(
+            f"Fitting {len(axes)} parameters needs more rows with a value than that. Give a longer record."
+        )
+    only_filter = dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
+    trial = _Trial(model, obs, only_filter, x0, axes, resolve_threads(threads))
+    require_client(client)
+
+    with progress("Calibrating") as report:
+        passes = 0
+
+        def evaluate(points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
+            nonlocal passes
+            passes += len(points)
+            report(1 - math.exp(-passes / (8 * len(axes) + 8)))  # the number of passes is not known in advance
+            if client is not None and len(points) > 1:
+                return on_workers(client, _Trial.attempt, dataclasses.replace(trial, threads=1), points)
+            return [trial.attempt(point) for point in points]
+
+        start = np.array([axis.coordinate(axis.start) for axis in axes])
+        lower, upper = np.array([[axis.coordinate(limit) for limit in axis.bounds] for axis in axes]).T
+        best = Search(evaluate, lower, upper).maximise(start, trial.log_likelihood(model))
+
+    fitted = trial.model_at(best.point)
+    errors = np.sqrt(np.diag(best.covariance))
+    rows = [
+        (axis.start, estimate := fitted.parameters[axis.name], error * (estimate if axis.positive else axis.scale))
+        for axis, error in zip(axes, errors, strict=True)
+    ]
+    index = pd.Index([axis.name for axis in axes], name="parameter")
+    table = pd.DataFrame(rows, index, ["start", "estimate", "standard_error"])
+    table.attrs = attributes(**only_filter.recorded(), filter_passes=passes + 1)
+    # A standard error is too large if it exceeds the parameter itself: in logarithms, a factor of e.
+    vague = errors > np.where([axis.positive for axis in axes], 1, np.maximum(np.abs(best.point), 1))
+    if len(names := index[vague | best.collinear]):
+        warnings.warn(
+            f"The record cannot identify {listed(map(repr, names))}: other values fit it about as well. Fit fewer "
+            "parameters, give bounds, or observe more.",
+            stacklevel=2,
+        )
+    if not best.converged:
+        warnings.warn("Calibration stopped before it converged. Start it again from its result.", stacklevel=2)
+    return Calibration(fitted, table, best.log_likelihood)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A parameter's coordinate in the search: its logarithm if it is positive, else its ratio to the start."""
+
+    name: str
+    start: float
+    bounds: tuple[float, float]
+    positive: bool
+
+    @property
+    def scale(self) -> float:
+        return abs(self.start) or 1.0
+
+    def coordinate(self, value: float) -> float:
+        if self.positive:
+            return math.log(value) if value > 0 else -math.inf
+        return value / self.scale
+
+    def value(self, coordinate: float) -> float:
+        return float(np.clip(math.exp(coordinate) if self.positive else coordinate * self.scale, *self.bounds))
+
+
+@dataclass(frozen=True)
+class _Trial:
+    model: Model
+    obs: Observations
+    settings: Settings
+    x0: Any
+    axes: list[_Axis]
+    threads: int
+
+    def model_at(self, point: np.ndarray) -> Model:
+        return self.model.replace(**{axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)})
+
+    def log_likelihood(self, model: Model) -> np.ndarray:
+        rows = self.obs._rows
+        clock = Clock.of(rows.labels, model.time_unit, type(model).__name__)
+        smoother = Smoother(model, self.settings, self.obs._instruments, clock, self.threads)
+        smoother.start(rows, self.x0)
+        return smoother.assimilate(rows).log_likelihood[rows.observed()]
+
+    def attempt(self, point: np.ndarray) -> np.ndarray | None:
+        # The starting values ran, so a failure now is due to these values.
+        try:
+            with np.errstate(all="ignore"):
+                rows = self.log_likelihood(self.model_at(point))
+        except (DivergenceError, ValueError, OverflowError, ZeroDivisionError):
+            return None
+        return rows if np.isfinite(rows).all() else None
+
+
+def _axes(model: Model, parameters: Any, bounds: Any) -> list[_Axis]:
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"parameters is [{listed(names)}]. Name at least one parameter, and each only once.")
+    if not isinstance(bounds, Mapping):
+        raise TypeError("bounds must map a parameter to (lowest, highest), as in {'forcing': (0, 10)}.")
+    for name in (*names, *bounds):
+        if name not in model.parameters:
+            raise model._no_such_parameter(name)
+        if name not in names:
+            raise ValueError(f"bounds names {name!r}, which is not being fitted. Add it to parameters, or remove it.")
+    return [_axis(model, name, bounds.get(name, (None, None))) for name in names]
+
+
+def _axis(model: Model, name: str, limits: Any) -> _Axis:
+    start = model.parameters[name]
+    if not isinstance(start, Real) or (isinstance(start, int) and isinstance(model, tuple(BUILT_IN.values()))):
+        raise ValueError(f"{name!r} is {shown(start)}, not a number that can vary smoothly. Leave it out.")
+    if not isinstance(limits, Sequence | np.ndarray) or len(limits) != 2:
+        raise TypeError(f"The bounds of {name!r} are {shown(limits)}. Give (lowest, highest).")
+    low, high = (
+        none if limit is None or limit == none else number(f"A bound of {name!r}", limit)
+        for limit, none in zip(limits, (-math.inf, math.inf), strict=True)
+    )
+    if not low <= float(start) <= high or low == high:
+        raise ValueError(
+            f"{name!r} starts at {start:g}, and its bounds are {low:g} to {high:g}. "
+            "Give a range around the start, or move the start with model.replace."
+        )
+    noise = name in model._structure.noise_parameters
+    if noise and start == 0:
+        raise ValueError(f"The noise level {name!r} starts at 0, where it cannot be fitted. Start it above zero.")
+    return _Axis(name, float(start), (low, high), noise and float(start) > 0)

@@ -1,0 +1,124 @@
+"""Step 1 of the method: sample whole trajectories, given the record."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.resources import require_memory, resolve_threads
+from bamcafe_ext.assimilation import posterior
+from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
+from bamcafe_ext.assimilation.settings import Settings
+from bamcafe_ext.assimilation.smoother import Smoother, within_record
+from bamcafe_ext.assimilation.store import smooth_into_store, stored_settings
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.models.model import Model
+
+
+def smooth(
+    model: Model,
+    obs: Observations,
+    *,
+    members: int = 300,
+    lag: int = 16,
+    trajectories: int | None = None,
+    method: str = "sqrt",
+    inflation: float = 1.0,
+    localization: float | str | None = "auto",
+    taper: str = "gaspari-cohn",
+    x0: Any = None,
+    variables: Sequence[str] | None = None,
+    dt: float | None = None,
+    scheme: str = "euler",
+    dtype: str = "float64",
+    seed: int | None = None,
+    threads: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Run a fixed-lag ensemble Kalman smoother over a record.
+
+    Parameters
+    ----------
+    model : Model
+    obs : Observations
+    members : int
+    lag : int
+        How many earlier rows each observation corrects. With 0, this is the filter.
+    trajectories : int, optional
+        How many members' paths to return: by default 50, or all if there are fewer.
+    method : "sqrt" or "perturbed"
+        The symmetric square root, or perturbed observations.
+    inflation : float
+        Multiplies the current anomalies after each analysis. Lagged states are left alone.
+    localization : float, None or "auto"
+        The taper's half-width. "auto" is 4 for a model with sites or positions, and none for any other.
+    taper : "gaspari-cohn" or "boxcar"
+    x0 : array (member, variable), optional
+        The ensemble at the first row's time, before that row is assimilated. By default, the model's climate.
+    variables : list of str, optional
+        The variables to return, by default all. Only these need a lag window.
+    dt, scheme, dtype, seed, threads
+        As in `simulate`. One seed gives the same numbers on any number of threads.
+    store : path, optional
+        Stream the result to this Zarr store, and return it lazily. The same call resumes an interrupted run.
+
+    Returns
+    -------
+    Dataset
+        ``samples`` (time, member, variable), ``smoothed_mean`` and ``smoothed_std`` (time, variable), given the
+        observations up to `lag` rows later; ``filtered_samples``, ``filtered_mean`` and ``filtered_std``, given those
+        so far; ``innovation`` and its expected size ``innovation_std`` (time, observed); ``log_likelihood`` (time).
+
+    Examples
+    --------
+    >>> from bamcafe_ext import models, simulate
+    >>> truth = simulate(models.Triad(), duration=5, save_every=0.05, seed=0)
+    >>> obs = Observations(truth.sel(variable=["u1"]), error_std=0.2)
+    >>> smooth(models.TriadOU(), obs, seed=0)["samples"].shape
+    (101, 50, 3)
+    """
+    if store is not None and seed is None:
+        seed = stored_settings(Path(store)).get("seed")
+    settings = Settings.checked(
+        model,
+        members=members,
+        lag=lag,
+        trajectories=trajectories,
+        method=method,
+        inflation=inflation,
+        localization=localization,
+        taper=taper,
+        variables=variables,
+        dt=dt,
+        scheme=scheme,
+        dtype=dtype,
+        seed=seed,
+    )
+    rows = require_observations(obs)._rows
+    clock = Clock.of(rows.labels, model.time_unit, type(model).__name__)
+    smoother = Smoother(model, within_record(settings, rows), obs._instruments, clock, resolve_threads(threads))
+    return smooth_record(smoother, obs, x0, store).assign_attrs(lag=settings.lag)
+
+
+def smooth_record(smoother: Smoother, obs: Observations, x0: Any, store: str | os.PathLike[str] | None) -> xr.Dataset:
+    """Take a new smoother through `obs`, and leave it at the last row."""
+    rows, settings = obs._rows, smoother.settings
+    if store is not None:
+        result = smooth_into_store(smoother, obs, x0, Path(store))
+    else:
+        require_memory(
+            len(rows) * smoother.bytes_per_row(rows.values.shape[1]),
+            f"A result of {len(rows):,} rows, {settings.trajectories} trajectories and "
+            f"{len(settings.variables):,} variables",
+            "Stream it to disk with store=PATH, or keep fewer trajectories or variables.",
+        )
+        smoother.start(rows, x0)
+        with progress("Smoothing") as report:
+            values = posterior.arrays(smoother.assimilate(rows, report))
+        result = posterior.labelled(values, rows.labels, smoother.run.model, settings, obs._instruments)
+    warn_of_misfit(result)
+    return result

@@ -1,0 +1,240 @@
+"""The built-in models. Their kernels are in cpp/include/bamcafe/models."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self, dataclass_transform
+
+import numpy as np
+
+from bamcafe_ext._native import core
+from bamcafe_ext._runtime.arguments import number, positive, whole
+from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure, ring, site_names
+
+_SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
+
+
+@dataclass_transform(frozen_default=True)
+def _model(cls: Any) -> Any:
+    return dataclass(frozen=True, eq=False)(cls)
+
+
+class _BuiltIn(Model):
+    """A dataclass whose fields are its parameters, then `dt` and `time_unit`."""
+
+    def __post_init__(self) -> None:
+        self._set_time(self.dt, self.time_unit)
+        noise = frozenset(name for name in self.parameters if "noise" in name or name.startswith("sigma"))
+        for name, value in self.parameters.items():
+            if name in _SIZES:
+                self._set(**{name: whole(name, value, _SIZES[name], MOST_VARIABLES)})
+            else:
+                self._set(**{name: number(name, value, 0 if name in noise else -np.inf)})
+        self._set(_structure=dataclasses.replace(self._describe(), noise_parameters=noise))
+
+    @abstractmethod
+    def _describe(self) -> Structure: ...
+
+    def _arguments(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {"dt": fields.pop("dt"), "time_unit": fields.pop("time_unit"), "parameters": fields}
+
+    @classmethod
+    def _from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        rest = dict(arguments)
+        return cls(**rest.pop("parameters"), **rest)
+
+
+@_model
+class Lorenz96(_BuiltIn):
+    """du/dt = advection·(u[1] − u[−2])·u[−1] − damping·u + forcing, on a ring. The defaults are the paper's L96-1LYR.
+
+    Examples
+    --------
+    >>> Lorenz96(sites=5, forcing=8).variables
+    ('u1', 'u2', 'u3', 'u4', 'u5')
+    """
+
+    sites: int = 40
+    forcing: float = 4.0
+    damping: float = 1.0
+    advection: float = 1.0
+    noise_std: float = 1.0
+    _: KW_ONLY
+    dt: float = 0.001
+    time_unit: str | None = None
+
+    def _describe(self) -> Structure:
+        names = site_names("u", self.sites)
+        initial = np.tile([1.0, 1.0], (self.sites, 1))
+        return Structure(names, initial, 20, ring(self.sites, np.arange(self.sites)), (names,))
+
+    def _equation(self) -> core.Equation:
+        return core.lorenz96([self.noise_std] * self.sites, self.sites, self.forcing, self.damping, self.advection)
+
+
+class _TwoLayers(_BuiltIn):
+    sites: int
+    fast_per_site: int
+    noise_std: float
+    fast_noise_std: float
+
+    def _describe(self) -> Structure:
+        sites, each = self.sites, self.fast_per_site
+        whole("sites × (1 + fast_per_site)", sites * (1 + each), 1, MOST_VARIABLES)
+        slow = site_names("u", sites)
+        fast = tuple(f"v{site}_{j}" for site in range(1, sites + 1) for j in range(1, each + 1))
+        initial = np.repeat([[1.5, 1.0], [0.4, 0.5]], [len(slow), len(fast)], axis=0)
+        geometry = ring(sites, np.concatenate([np.arange(sites), np.arange(sites).repeat(each)]))
+        return Structure(slow + fast, initial, 10, geometry, (slow, *(fast[j::each] for j in range(each))), slow)
+
+    def _noise(self) -> list[float]:
+        return [self.noise_std] * self.sites + [self.fast_noise_std] * (self.sites * self.fast_per_site)
+
+
+@_model
+class Lorenz96TwoLayer(_TwoLayers):
+    """The paper's perfect model: each slow u is coupled to `fast_per_site` values of one ring of fast v.
+
+    With k = h·c / fast_per_site, du/dt = (u[1] − u[−2])·u[−1] − u + forcing − k·Σv, and
+    dv/dt = b·c·(v[−1] − v[2])·v[1] − c·v + k·u.
+    """
+
+    sites: int = 40
+    fast_per_site: int = 4
+    h: float = 2.0
+    c: float = 2.0
+    b: float = 2.0
+    forcing: float = 4.0
+    noise_std: float = 1.0
+    fast_noise_std: float = 1.0
+    _: KW_ONLY
+    dt: float = 0.001
+    time_unit: str | None = None
+
+    def _equation(self) -> core.Equation:
+        slow = (self.sites, self.fast_per_site, self.h, self.c, self.forcing)
+        return core.lorenz96_two_layer(self._noise(), *slow, self.b)
+
+
+@_model
+class Lorenz96SP(_TwoLayers):
+    """`Lorenz96TwoLayer` with a stochastic parameterisation: dv/dt = −fast_damping·(v − fast_mean)."""
+
+    sites: int = 40
+    fast_per_site: int = 4
+    h: float = 2.0
+    c: float = 2.0
+    forcing: float = 4.0
+    noise_std: float = 1.0
+    fast_damping: float = 5.105
+    fast_mean: float = 0.4268
+    fast_noise_std: float = 2.0208
+    _: KW_ONLY
+    dt: float = 0.001
+    time_unit: str | None = None
+
+    def _equation(self) -> core.Equation:
+        slow = (self.sites, self.fast_per_site, self.h, self.c, self.forcing)
+        return core.lorenz96_sp(self._noise(), *slow, self.fast_damping, self.fast_mean)
+
+
+def _triad(spin_up: float) -> Structure:
+    return Structure(("u1", "u2", "u3"), np.array([[0.2, 0.2], [-2.0, 1.0], [0.0, 1.0]]), spin_up)
+
+
+@_model
+class Triad(_BuiltIn):
+    """The paper's intermittent triad.
+
+    ::
+
+        du1 = (−gamma1·u1 + L12·u2 + L13·u3 + I·u1·u2 + F) dt + sigma1 dW
+        du2 = (−L12·u1 − gamma2/delta·u2 + L23·u3 − I·u1²) dt + sigma2/√delta dW
+        du3 = (−L13·u1 − L23·u2 − gamma3/delta·u3) dt + sigma3/√delta dW
+    """
+
+    gamma1: float = 2.0
+    gamma2: float = 0.2
+    gamma3: float = 0.4
+    L12: float = 0.2
+    L13: float = 0.1
+    L23: float = 0.0
+    I: float = 5.0  # noqa: E741
+    F: float = 2.0
+    delta: float = 1.0
+    sigma1: float = 0.5
+    sigma2: float = 1.2
+    sigma3: float = 0.8
+    _: KW_ONLY
+    dt: float = 0.001
+    time_unit: str | None = None
+
+    def _describe(self) -> Structure:
+        return _triad(20 * max(positive("delta", self.delta), 1))
+
+    def _equation(self) -> core.Equation:
+        noise = [self.sigma1, self.sigma2 / self.delta**0.5, self.sigma3 / self.delta**0.5]
+        damping = (self.gamma1, self.gamma2 / self.delta, self.gamma3 / self.delta)
+        return core.triad(noise, *damping, self.L12, self.L13, self.L23, self.I, self.F)
+
+
+@_model
+class TriadOU(_BuiltIn):
+    """`Triad`'s u1, driven by the Ornstein–Uhlenbeck processes du = −damping·(u − mean) dt + sigma dW.
+
+    Left alone it is violently heavy-tailed: u1 grows exponentially while u2 is above 0.4.
+    """
+
+    gamma1: float = 2.0
+    L12: float = 0.2
+    L13: float = 0.1
+    I: float = 5.0  # noqa: E741
+    F: float = 2.0
+    sigma1: float = 0.5
+    damping2: float = 0.7188
+    mean2: float = -1.8128
+    sigma2: float = 1.3446
+    damping3: float = 0.5466
+    mean3: float = -0.0956
+    sigma3: float = 0.8776
+    _: KW_ONLY
+    dt: float = 0.001
+    time_unit: str | None = None
+
+    def _describe(self) -> Structure:
+        return _triad(15)
+
+    def _equation(self) -> core.Equation:
+        first = (self.gamma1, self.L12, self.L13, self.I, self.F)
+        others = (self.damping2, self.mean2, self.damping3, self.mean3)
+        return core.triad_ou([self.sigma1, self.sigma2, self.sigma3], *first, *others)
+
+
+@_model
+class RechargeOscillator(_BuiltIn):
+    """El Niño as dT/dt = −damping_T·T + frequency·h, dh/dt = −frequency·T − damping_h·h, per month.
+
+    T is the sea-surface temperature anomaly, and h the ocean's heat content (Burgers, Jin and van Oldenborgh 2005).
+    """
+
+    damping_T: float = 0.074
+    damping_h: float = 0.005
+    frequency: float = 0.155
+    noise_T: float = 0.222
+    noise_h: float = 0.2
+    _: KW_ONLY
+    dt: float = 0.05
+    time_unit: str | None = "month"
+
+    def _describe(self) -> Structure:
+        return Structure(("T", "h"), np.array([[0.0, 1.0], [0.0, 1.0]]), 240)
+
+    def _equation(self) -> core.Equation:
+        return core.recharge_oscillator([self.noise_T, self.noise_h], self.damping_T, self.damping_h, self.frequency)
+
+
+BUILT_IN: dict[str, type[_BuiltIn]] = {
+    model.__name__: model for model in (Lorenz96, Lorenz96TwoLayer, Lorenz96SP, Triad, TriadOU, RechargeOscillator)
+}

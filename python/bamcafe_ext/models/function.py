@@ -1,0 +1,136 @@
+"""A model that steps in Python."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bamcafe_ext._runtime.arguments import listed, real_array, shown
+from bamcafe_ext.models.model import Geometry, Model, Structure, checked_initial, checked_spin_up
+
+
+class Function(Model):
+    """Any Python function that steps a whole ensemble. The analysis still runs in C++.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(x, t, dt, rng, **parameters)`` returns the (member, variable) array `x` one step later, noise included.
+        It may change `x` in place. `dt` is shorter where a step must land on an observation's time. Drawing from the
+        NumPy generator `rng` alone makes a run repeatable.
+    variables : list of str
+    dt : float
+        The longest step.
+    parameters : mapping, optional
+        Passed to `step` by name. Calibration keeps those positive whose names contain "noise", "sigma" or "std".
+    time_unit : "hour", "day", "month" or "year", optional
+        Needed for a dated record.
+    initial : mapping, optional
+        The (mean, std) of the draw that starts the climate, by variable. The default is (0, 1).
+    spin_up : float, optional
+        How long that draw runs. The default is 1,000 steps.
+    positions : array (variable,) or (variable, axis), or mapping by variable, optional
+        Where the variables are, in the unit of `localization`.
+    period : float, or one for each axis, optional
+        The length after which positions wrap round, or 0 for an axis that does not.
+
+    Examples
+    --------
+    >>> def step(x, t, dt, rng, damping):
+    ...     return x - damping * x * dt + rng.normal(0, dt**0.5, x.shape)
+    >>> Function(step, variables=["x"], dt=0.1, parameters={"damping": 1.0}).replace(damping=2.0).parameters["damping"]
+    2.0
+    """
+
+    _step: Callable[..., Any]
+    _given: dict[str, Any]
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        variables: Sequence[str],
+        dt: float,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        time_unit: str | None = None,
+        initial: Mapping[str, tuple[float, float]] | None = None,
+        spin_up: float | None = None,
+        positions: Any = None,
+        period: Any = None,
+    ) -> None:
+        if not callable(step):
+            raise TypeError(f"step must be a function step(x, t, dt, rng), not {shown(step)}.")
+        names = tuple(variables) if hasattr(variables, "__iter__") and not isinstance(variables, str) else (None,)
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
+        names = tuple(map(str, names))
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
+        parameters = {} if parameters is None else parameters
+        if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
+            raise TypeError(f"parameters must map names to values, not {shown(parameters)}.")
+        self._set_time(dt, time_unit)
+        initial, geometry = checked_initial(initial, names), _geometry(positions, period, names)
+        noise = frozenset(name for name in parameters if any(word in name for word in ("noise", "sigma", "std")))
+        draw = np.array([initial.get(name, (0.0, 1.0)) for name in names])
+        structure = Structure(names, draw, checked_spin_up(spin_up, self.dt), geometry, noise_parameters=noise)
+        given = {
+            "parameters": dict(parameters),
+            "initial": initial,
+            "spin_up": None if spin_up is None else structure.spin_up,
+            "positions": geometry and geometry.positions.tolist(),
+            "period": None if geometry is None or geometry.period is None else geometry.period.tolist(),
+        }
+        self._set(_step=step, _given=given, _structure=structure)
+
+    def _arguments(self) -> dict[str, Any]:
+        first = {"step": self._step, "variables": list(self.variables), "dt": self.dt, "time_unit": self.time_unit}
+        return first | self._given | {"parameters": dict(self._given["parameters"])}
+
+    def _equation(self) -> None:
+        return None
+
+    def _stepped(self, x: np.ndarray, time: float, dt: float, rng: np.random.Generator) -> np.ndarray:
+        result = self._step(x, time, dt, rng, **self._given["parameters"])
+        if result is None:
+            raise ValueError(f"The step function returned None. Return the new state, of the shape {x.shape}.")
+        if hasattr(result, "detach"):
+            result = result.detach().cpu().numpy()
+        moved = np.asarray(result)
+        if moved.shape != x.shape:
+            raise ValueError(
+                f"The step function was given the shape {x.shape} (member, variable) and returned {moved.shape}. "
+                "Return the same shape."
+            )
+        if moved.dtype.kind not in "fiu":
+            raise TypeError(f"The step function returned values of the type {moved.dtype}. Return real numbers.")
+        return moved if moved is x else np.array(moved, x.dtype, order="C")
+
+    def __repr__(self) -> str:
+        name = getattr(self._step, "__name__", type(self._step).__name__)
+        parameters = ", ".join(f"{key!r}: {shown(value)}" for key, value in self.parameters.items())
+        return f"Function({name}, variables=[{listed(self.variables)}], dt={self.dt}, parameters={{{parameters}}})"
+
+
+def _geometry(positions: Any, period: Any, names: Sequence[str]) -> Geometry | None:
+    if positions is None:
+        if period is not None:
+            raise ValueError("period says where positions wrap round. Give positions too.")
+        return None
+    if isinstance(positions, Mapping):
+        if set(positions) != set(names):
+            odd = listed(sorted(map(str, set(positions) ^ set(names))))
+            raise ValueError(f"positions and variables differ in {odd}. Give one position for each variable.")
+        positions = [positions[name] for name in names]
+    points = real_array("positions", positions)
+    if points.ndim not in (1, 2) or len(points) != len(names) or not points.size or not np.isfinite(points).all():
+        raise ValueError(
+            f"positions has the shape {points.shape}. Give a finite one for each of {len(names)} variables."
+        )
+    points = points.reshape(len(names), -1).copy()
+    if period is None:
+        return Geometry(points)
+    lengths = real_array("period", period)
+    if lengths.shape not in ((), points.shape[1:]) or not (np.isfinite(lengths) & (lengths >= 0)).all():
+        raise ValueError(f"period is {shown(period)}. Give a length, or one for each axis, with 0 for no wrapping.")
+    return Geometry(points, np.broadcast_to(lengths, points.shape[1:]).copy())

@@ -1,0 +1,169 @@
+"""What every model is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from bamcafe_ext._native import core
+from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, positive, shown
+from bamcafe_ext.data.clock import TIME_UNITS
+
+MOST_VARIABLES = 1 << 24
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where the variables are, for localisation."""
+
+    positions: np.ndarray  # (variable, axis)
+    period: np.ndarray | None = None  # (axis,), 0 where an axis does not wrap
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the integrator, the smoother and the forecaster need to know of a model, beside its equation."""
+
+    variables: tuple[str, ...]
+    initial: np.ndarray  # (variable, 2): the mean and the standard deviation of the draw that starts the climate
+    spin_up: float
+    geometry: Geometry | None = None
+    fields: tuple[tuple[str, ...], ...] = ()  # on a ring: groups of variables, each with one at every site
+    forecast: tuple[str, ...] | None = None  # what is forecast by default, if not everything
+    noise_parameters: frozenset[str] = frozenset()  # those that calibration keeps positive
+
+
+class Model(ABC):
+    """An immutable value that stands for the Itô equation dx = drift(x, t) dt + noise(x, t) dW.
+
+    Attributes
+    ----------
+    variables : tuple of str
+    parameters : mapping
+    dt : float
+        The default time step.
+    time_unit : None, "hour", "day", "month" or "year"
+        What one unit of model time is, on a dated record.
+    """
+
+    dt: float
+    time_unit: str | None
+    _structure: Structure
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._structure.variables
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._arguments()["parameters"])
+
+    def replace(self, **parameters: Any) -> Self:
+        """A copy with these parameters changed. It also takes ``dt`` and ``time_unit``."""
+        arguments = self._arguments()
+        for name, value in parameters.items():
+            if name in arguments["parameters"]:
+                arguments["parameters"][name] = value
+            elif name in ("dt", "time_unit"):
+                arguments[name] = value
+            else:
+                raise self._no_such_parameter(name)
+        return self._from_arguments(arguments)
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """All that defines the model, in new containers, with the parameters under "parameters"."""
+
+    @classmethod
+    def _from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        return cls(**arguments)
+
+    @abstractmethod
+    def _equation(self) -> core.Equation | None:
+        """The model in the native core, or None if it steps in Python."""
+
+    def _set(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+    def _set_time(self, dt: Any, time_unit: Any) -> None:
+        unit = None if time_unit is None else choice("time_unit", time_unit, TIME_UNITS)
+        self._set(dt=positive("dt", dt), time_unit=unit)
+
+    def _no_such_parameter(self, name: str) -> ValueError:
+        known = listed(self.parameters, 14) or "it has none"
+        message = f"{name!r} is not a parameter of {type(self).__name__} ({known})."
+        return ValueError(message + near_miss(name, self.parameters))
+
+    def _indices(self, variables: Sequence[str] | str | None) -> list[int]:
+        """The positions of `variables` in the state."""
+        if variables is None:
+            return list(range(len(self.variables)))
+        if not isinstance(variables, str) and not hasattr(variables, "__iter__"):
+            raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
+        names = [variables] if isinstance(variables, str) else [str(name) for name in np.asarray(list(variables))]
+        position = {name: index for index, name in enumerate(self.variables)}
+        for name in names:
+            if name not in position:
+                message = f"{name!r} is not a variable of {type(self).__name__} ({listed(self.variables)})."
+                raise ValueError(message + near_miss(name, self.variables[:1000]))
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
+        return [position[name] for name in names]
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model) or type(self) is not type(other):
+            return False
+        return self.variables == other.variables and self._arguments() == other._arguments()
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.variables, self.dt))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_arguments, (self._arguments(),)
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in self._arguments().items() if value not in (None, {}))
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+def require_model(model: Any) -> Model:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"model is the class {model.__name__}. Call it: {model.__name__}().")
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}. Give one of bc.models, Equations or Function.")
+    return model
+
+
+def ring(sites: int, site_of_variable: np.ndarray) -> Geometry:
+    return Geometry(site_of_variable.astype(float)[:, None], np.array([float(sites)]))
+
+
+def site_names(field: str, sites: int) -> tuple[str, ...]:
+    return tuple(f"{field}{site}" for site in range(1, sites + 1))
+
+
+def checked_initial(initial: Any, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+    initial = {} if initial is None else initial
+    if not isinstance(initial, Mapping):
+        raise TypeError("initial must map a variable to its (mean, std), as in {'x': (1.0, 0.1)}.")
+    checked, known = {}, set(names)
+    for name, pair in initial.items():
+        if name not in known:
+            raise ValueError(f"initial names {name!r}, which is not a variable.{near_miss(name, names[:1000])}")
+        if isinstance(pair, str) or not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+            raise TypeError(f"initial of {name!r} is {shown(pair)}. Give the pair (mean, std).")
+        checked[name] = (
+            number(f"The initial mean of {name!r}", pair[0]),
+            number(f"The initial std of {name!r}", pair[1], 0),
+        )
+    return checked
+
+
+def checked_spin_up(spin_up: Any, dt: float) -> float:
+    return 1000 * dt if spin_up is None else number("spin_up", spin_up, 0)

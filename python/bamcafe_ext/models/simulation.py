@@ -1,0 +1,145 @@
+"""Free runs of a model."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bamcafe_ext._runtime.arguments import number, positive, whole
+from bamcafe_ext._runtime.cluster import require_extra
+from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.provenance import attributes
+from bamcafe_ext._runtime.resources import require_memory, resolve_threads
+from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
+from bamcafe_ext.data.clock import Clock, as_labels
+from bamcafe_ext.models.integration import Integration
+from bamcafe_ext.models.model import Model, require_model
+from bamcafe_ext.models.starts import climate, for_members, given_start
+
+
+def simulate(
+    model: Model,
+    x0: Any = None,
+    *,
+    duration: float,
+    start: Any = 0,
+    dt: float | None = None,
+    save_every: float | None = None,
+    members: int | None = None,
+    variables: Sequence[str] | None = None,
+    scheme: str = "euler",
+    dtype: str = "float64",
+    seed: int | None = None,
+    threads: int | None = None,
+    chunks: int | None = None,
+) -> xr.DataArray:
+    """Run an ensemble of a model.
+
+    Member k's path depends on the seed alone: not on `threads`, `chunks` or how many members run. A `Function` is
+    exempt from the last two.
+
+    Parameters
+    ----------
+    model : Model
+    x0 : array (variable,) or (member, variable), optional
+        The start. By default, each member is an independent draw from the model's climate.
+    duration : float
+        In model time.
+    start : number or date
+    dt : float, optional
+        The longest step, by default the model's. Steps are shortened to land on each saved time.
+    save_every : float, optional
+        In model time. The start and the end are always saved.
+    members : int, optional
+        By default the rows of `x0`, else 1.
+    variables : list of str, optional
+        The variables to save, by default all.
+    scheme : "euler" or "rk4"
+        Euler–Maruyama, or a Runge–Kutta step of the drift and then the Euler noise increment.
+    dtype : "float64" or "float32"
+    seed, threads : int, optional
+    chunks : int, optional
+        Return a lazy Dask-backed array, in chunks of this many members. Each chunk uses one thread by default.
+
+    Returns
+    -------
+    DataArray (time, member, variable)
+
+    Examples
+    --------
+    >>> from bamcafe_ext.models import Triad
+    >>> simulate(Triad(), duration=1, save_every=0.25, members=100, seed=0).shape
+    (5, 100, 3)
+    """
+    threads = 1 if threads is None and chunks is not None else resolve_threads(threads)
+    run = Integration.checked(require_model(model), dt, scheme, dtype, resolve_seed(seed), threads)
+    duration = number("duration", duration, 0)
+    interval = (duration or 1.0) if save_every is None else positive("save_every", save_every)
+    kept = model._indices(variables)
+    given = None if x0 is None else given_start(x0, model, run.dtype)
+    members = whole("members", members, 1, 2**62) if members is not None else 1 if given is None else len(given)
+    given = None if given is None else for_members(given, members)
+    at_once = members if chunks is None else min(members, whole("chunks", chunks, 1))
+
+    intervals = min(duration / interval, 1e300)
+    states = at_once * len(model.variables) * (24 if given is None else 8)
+    require_memory(
+        (intervals + 1) * (at_once * len(kept) * np.dtype(run.dtype).itemsize + 64) + states,
+        f"An ensemble of {at_once:,} members, {len(kept):,} variables and {intervals + 1:,.0f} times",
+        "Stream it in smaller parts with chunks=N (members) and to_zarr, or save less with save_every and variables.",
+    )
+    label = as_labels("start", start)
+    if label.shape != (1,) or not np.isfinite(label[0]):
+        raise ValueError(f"start must be one number or date, not {start!r}.")
+    clock = Clock.of(label, model.time_unit, type(model).__name__)
+    origin = clock.times(label)[0]
+    offsets = np.append(interval * np.arange(math.ceil(intervals * (1 - 1e-12))), duration)
+    legs = run.legs(0, offsets)
+    legs[:, 0] += origin
+
+    job = _Job(dataclasses.replace(run, clock=clock), legs, kept)
+    paths = job.members(0, members, given) if chunks is None else job.lazily(members, at_once, given)
+    settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
+    return xr.DataArray(
+        paths,
+        {"time": np.append(label, clock.labels(origin + offsets)[1:]), "variable": [model.variables[i] for i in kept]},
+        ("time", "member", "variable"),
+        "state",
+        attributes(seed=run.seed, model=repr(model), **settings, save_every=save_every and interval),
+    )
+
+
+@dataclass(frozen=True)
+class _Job:
+    run: Integration
+    legs: np.ndarray
+    kept: list[int]
+
+    def members(self, first: int, count: int, start: np.ndarray | None) -> np.ndarray:
+        if start is None:
+            start = climate(self.run, count, self.legs[0, 0], Purpose.SIMULATION_START, first)
+        with progress("Simulating") as report:
+            return self.run.paths(start, self.legs, self.kept, Purpose.SIMULATION, first, report)
+
+    def lazily(self, members: int, chunk: int, start: np.ndarray | None) -> Any:
+        require_extra("dask", "chunks=")
+        import dask.array
+
+        shape = (len(self.legs), members, len(self.kept))
+        chunks = dask.array.core.normalize_chunks((-1, chunk, -1), shape)
+        if start is None or start.strides[0] == 0:  # one state for all
+            shared, each = None if start is None else start[0].copy(), []
+        else:
+            shared, each = None, [dask.array.from_array(start[None].copy(), (1, chunk, -1), name=False)]
+        meta = np.empty((0, 0, 0), self.run.dtype)
+        return dask.array.map_blocks(_chunk, *each, job=self, shared=shared, chunks=chunks, meta=meta, dtype=meta.dtype)
+
+
+def _chunk(own: np.ndarray | None = None, *, job: _Job, shared: np.ndarray | None, block_info: Any = None) -> Any:
+    first, last = block_info[None]["array-location"][1]
+    start = own[0] if own is not None else None if shared is None else for_members(shared[None], last - first)
+    return job.members(first, last - first, start)

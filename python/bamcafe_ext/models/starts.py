@@ -1,0 +1,75 @@
+"""The ensemble that a run starts from: the user's own, or draws from the model's climate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bamcafe_ext._native import core
+from bamcafe_ext._runtime.arguments import listed, real_array
+from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.seeds import Purpose
+from bamcafe_ext.models.integration import DivergenceError, Integration
+from bamcafe_ext.models.model import Model
+
+_SET_INITIAL = "Set the model's initial={'x': (mean, std)} to plausible values, shorten its spin_up, or give x0."
+_SPIN_UP = {Purpose.SIMULATION_START: Purpose.SIMULATION_SPIN_UP, Purpose.SMOOTHER_START: Purpose.SMOOTHER_SPIN_UP}
+
+
+def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
+    """`x0` as a (member, variable) array. Labelled values are put in the model's order."""
+    names = list(model.variables)
+    if isinstance(x0, xr.DataArray) and "variable" in x0.indexes:
+        x0 = x0.squeeze([dim for dim in x0.dims if dim != "variable" and x0.sizes[dim] == 1])
+        if x0.ndim > 2 or "time" in x0.dims:
+            raise ValueError(f"x0 has the dimensions {x0.dims}. Keep member and variable, as with isel(time=-1).")
+        x0 = x0.transpose(..., "variable").to_pandas()
+    if isinstance(x0, Mapping | pd.Series | pd.DataFrame):
+        labels = list(x0.keys())
+        if odd := set(labels) ^ set(names):
+            raise ValueError(f"x0 and the model's variables differ in {listed(sorted(map(str, odd)))}. Give each once.")
+        x0 = np.stack(np.broadcast_arrays(*(x0[name] for name in names)), -1) if isinstance(x0, Mapping) else x0[names]
+    start = real_array("x0", x0)
+    if start.ndim > 2 or not start.size or np.atleast_2d(start).shape[1] != len(names):
+        raise ValueError(
+            f"x0 has the shape {start.shape}, but {type(model).__name__} has {len(names)} variables. "
+            f"Give one state ({len(names)},) or an ensemble (members, {len(names)})."
+        )
+    start = np.atleast_2d(start)
+    if not (inside := np.abs(start) <= np.finfo(dtype).max).all():
+        member, variable = np.argwhere(~inside)[0]
+        raise ValueError(
+            f"x0 is {start[member, variable]} for {names[variable]!r} of member {member}. "
+            f"Give values that are finite in {dtype}."
+        )
+    return start
+
+
+def for_members(start: np.ndarray, members: int) -> np.ndarray:
+    if len(start) not in (1, members):
+        raise ValueError(f"x0 has {len(start)} rows, but members is {members}. Make them agree.")
+    return np.broadcast_to(start, (members, start.shape[1]))
+
+
+def climate(run: Integration, members: int, time: float, purpose: Purpose, first_member: int = 0) -> np.ndarray:
+    """Independent draws (member, variable) from the model's climate, spun up so as to arrive at `time`."""
+    structure = run.model._structure
+    mean, std = structure.initial.T
+    start = mean + std * core.standard_normal(members, len(mean), run.seed, purpose, first_member, run.threads)
+    if structure.spin_up == 0:
+        return start.astype(run.dtype)
+    legs = run.legs(time - structure.spin_up, np.array([time]))
+    try:
+        with progress("Spinning up") as report:
+            state = run.paths(start, legs, range(len(mean)), _SPIN_UP[purpose], first_member, report)[0]
+    except DivergenceError as error:
+        message = f"While its climate was spun up, {error} {_SET_INITIAL}"
+        raise DivergenceError(message, error.time, error.member, error.variable) from None
+    if members > 1 and (np.ptp(state, axis=0) <= 1e-10 * np.maximum(std, np.abs(state[0]))).all():
+        raise ValueError(
+            f"The climate of {type(run.model).__name__} has no spread: all members end in one state. "
+            f"Add noise. Or: {_SET_INITIAL}"
+        )
+    return state
