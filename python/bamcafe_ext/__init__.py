@@ -7,6 +7,8 @@ from bamcafe_ext.assimilation.smoothing import smooth
 from bamcafe_ext.data.observations import Observations
 from bamcafe_ext.data.tables import read_table
 from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.equations import Equations
 from bamcafe_ext.models.function import Function
 from bamcafe_ext.models.integration import DivergenceError
@@ -18,8 +20,10 @@ __all__ = [
     "DivergenceError",
     "Equations",
     "Forecast",
+    "Forecaster",
     "Function",
     "Observations",
+    "Recipe",
     "__version__",
     "calibrate",
     "match_ou",

@@ -34,6 +34,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def _readable(size: float) -> str:
+    if size >= 1e18:
+        return f"{size / 1e9:.2g} GB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 

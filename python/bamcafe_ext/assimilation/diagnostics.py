@@ -1,6 +1,7 @@
 """Are the innovations as large as the model and the stated errors predict, and are they white?"""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bamcafe_ext._runtime.arguments import listed
 
 _FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
 _ROWS_CHECKED = 2000
+_WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps the smaller
 
 # A finding must be both significant and large enough to matter.
 _SIGMAS = 3.5
@@ -29,7 +31,8 @@ def normalised_innovations(posterior: xr.Dataset) -> xr.DataArray:
 
 def warn_of_misfit(posterior: xr.Dataset) -> None:
     recent = posterior[["innovation", "innovation_std"]].isel(time=slice(-_ROWS_CHECKED, None))
-    sizes = abs(normalised_innovations(recent)).to_pandas().dropna(axis="columns", how="all").median()
+    table = pd.DataFrame(abs(normalised_innovations(recent)).to_pandas())
+    sizes = table.dropna(axis="columns", how="all").median()
     sizes = sizes[sizes > _FAR_TOO_LARGE]
     if len(sizes):
         warnings.warn(
@@ -40,7 +43,37 @@ def warn_of_misfit(posterior: xr.Dataset) -> None:
         )
 
 
+def warn_of_swamping(innovation_std: np.ndarray, error_std: np.ndarray, columns: Sequence[str]) -> None:
+    """An observation's weight is its innovation's size over its error. Both arrays are (time, column)."""
+    weights = innovation_std / error_std
+    if not (weights > _WIDEST_RANGE).any():
+        return
+    swamping = (weights > _WIDEST_RANGE * np.fmin.reduce(weights, axis=1, keepdims=True)).any(axis=0)
+    if swamping.any():
+        warnings.warn(
+            f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping))} is below "
+            f"{1 / _WIDEST_RANGE:g} of the ensemble's spread, so the other columns are lost in rounding. "
+            "For an exact value, give an error of about 1e-8 of the spread.",
+            stacklevel=5,
+        )
+
+
 def diagnose(posterior: xr.Dataset) -> Diagnosis:
+    """Check the innovations in a result of `smooth`, and say what to change.
+
+    Returns
+    -------
+    Diagnosis
+        ``table`` has a row for each observed column, and ``findings`` is a list of sentences.
+
+    Examples
+    --------
+    >>> from bamcafe_ext import Observations, models, simulate, smooth
+    >>> model = models.RechargeOscillator()
+    >>> truth = simulate(model, duration=500, save_every=1, variables=["T"], seed=0)
+    >>> diagnose(smooth(model, Observations(truth, error_std=0.01), seed=0)).findings
+    []
+    """
     rows = {}
     for name, column in normalised_innovations(posterior).to_pandas().items():
         if len(z := column.dropna().to_numpy()):

@@ -11,6 +11,7 @@ from bamcafe_ext._runtime.arguments import listed, near_miss
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext._runtime.seeds import Purpose, generator
+from bamcafe_ext.assimilation.diagnostics import warn_of_swamping
 from bamcafe_ext.assimilation.localization import GLOBAL, Sparse, localize
 from bamcafe_ext.assimilation.settings import Settings
 from bamcafe_ext.data.clock import Clock
@@ -55,7 +56,7 @@ class Smoother:
     def __init__(self, model: Model, settings: Settings, instruments: Instruments, clock: Clock, threads: int) -> None:
         self.settings, self.clock = settings, clock
         self.run = Integration(model, settings.dt, settings.scheme, settings.dtype, settings.seed, threads, clock)
-        self._time = 0.0
+        self._time, self._columns = 0.0, list(instruments.operator)
         weights, localization = variable_weights(model, instruments), GLOBAL
         if settings.localization is not None and model._structure.geometry is not None:
             if instruments.correlation is not None:
@@ -141,6 +142,7 @@ class Smoother:
             innovations = tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         else:
             innovations = cycles(0, len(rows), report)
+        warn_of_swamping(innovations[1], rows.error_std, self._columns)
         self._core.describe_pending(smoothed.rows(slice(finished(len(rows)), None)))
         self._time = float(times[-1]) if len(rows) else self._time
         return Batch(filtered, smoothed, *innovations)

@@ -81,6 +81,8 @@ def smooth(
     >>> smooth(models.TriadOU(), obs, seed=0)["samples"].shape
     (101, 50, 3)
     """
+    if not isinstance(store, str | os.PathLike | None):
+        raise TypeError(f"store is a {type(store).__name__}. Give the path of a folder, such as 'run.zarr'.")
     if store is not None and seed is None:
         seed = stored_settings(Path(store)).get("seed")
     settings = Settings.checked(

@@ -69,6 +69,7 @@ def smooth_into_store(smoother: Smoother, obs: Observations, x0: Any, path: Path
         _create(path, smoother, obs, wanted | {"block": block})
 
     block = stored_settings(path)["block"]
+    _remove_leftovers(path)
     group = zarr.open_group(path, mode="r+", zarr_format=2)
     with progress("Smoothing") as report:
         for first in range(smoother.snapshot().cycles, len(rows), block):
@@ -96,10 +97,12 @@ def smooth_into_store(smoother: Smoother, obs: Observations, x0: Any, path: Path
 def _manifest(smoother: Smoother, obs: Observations, x0: Any) -> dict[str, Any]:
     rows, instruments = obs._rows, obs._instruments
     start = None if x0 is None else _digest(given_start(x0, smoother.run.model, smoother.run.dtype))
+    # Mappings compare equal in any order, but the order of the variables and the columns matters.
+    model, columns = [describe(smoother.run.model), smoother.run.model.variables], list(instruments.operator.items())
     manifest = dataclasses.asdict(smoother.settings) | {
         "format_version": FORMAT_VERSION,
-        "model": describe(smoother.run.model),
-        "observations": [_digest(rows.labels.view(np.int64), rows.values, rows.error_std), instruments.operator],
+        "model": model,
+        "observations": [_digest(rows.labels.view(np.int64), rows.values, rows.error_std), columns],
         "error_correlation": None if instruments.correlation is None else _digest(instruments.correlation),
         "x0": start,
     }
@@ -132,6 +135,7 @@ def _create(path: Path, smoother: Smoother, obs: Observations, manifest: dict[st
         name: {"compressors": None, "chunks": tuple(max(size, 1) for size in array.chunksize)}
         for name, array in values.items()
     }
+    path = path.resolve()  # a link to an empty folder keeps pointing at the store
     path.parent.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
     try:
@@ -140,6 +144,12 @@ def _create(path: Path, smoother: Smoother, obs: Observations, manifest: dict[st
         (folder / "store").replace(path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_leftovers(path: Path) -> None:
+    """The temporary files of writes that a kill cut short."""
+    for leftover in (*path.glob(f".{_CHECKPOINT}.*.tmp"), *path.glob("*/*.partial")):
+        leftover.unlink(missing_ok=True)
 
 
 def _read_checkpoint(path: Path) -> Snapshot:

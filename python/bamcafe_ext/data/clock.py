@@ -14,6 +14,8 @@ DATES = "datetime64[us]"
 _MICROSECONDS = {"hour": 3600e6, "day": 86400e6}
 _MONTHS = {"month": 1, "year": 12}
 _LAST_DAY = 31
+_PER_YEAR = {"hour": 8766, "day": 365.25, "month": 12, "year": 1}
+_MOST_YEARS = 290_000  # from 1970, in 64-bit microseconds
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class Clock:
         share = 0 if self.day else (dates - start) / (end - start)
         return (months.astype(np.int64) + share) / _MONTHS[self.unit]
 
+    def reaches(self, time: float) -> bool:
+        """Whether `time` has a label."""
+        return self.unit is None or abs(time) < _MOST_YEARS * _PER_YEAR[self.unit]
+
     def labels(self, times: np.ndarray) -> np.ndarray:
         if self.unit is None:
             # Rounding lets users select 0.3, where the sum of the steps is 0.30000000000000004.
@@ -72,6 +78,11 @@ def as_labels(name: str, values: Any) -> np.ndarray:
     """A list of numbers or of dates, in any usual spelling, as a float64 or datetime64 array."""
     if isinstance(values, pd.PeriodIndex):
         values = values.to_timestamp()
+    if getattr(getattr(values, "dtype", None), "kind", "") == "m":
+        raise TypeError(
+            f"{name} must be numbers or dates, not durations. Divide them by the model's unit, such as "
+            "pd.Timedelta(hours=1)."
+        )
     try:
         index = values if isinstance(values, pd.Index) else pd.Index(list(np.atleast_1d(values)))
         if index.dtype.kind in "fiu" or index.inferred_type in ("integer", "floating", "mixed-integer-float"):

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, real_array, shown
 from bamcafe_ext.data.clock import as_labels, spell
+from bamcafe_ext.data.labelled import keeping_labels, record_from_xarray
 from bamcafe_ext.data.tables import standard_dates
 
 _ERROR_RANGE = (1e-100, 1e100)  # their squares must be finite
@@ -129,14 +130,14 @@ def require_observations(obs: Any) -> Observations:
 def _table(name: str, data: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The columns, the time labels and the values."""
     if isinstance(data, xr.Dataset | xr.DataArray):
-        data = _from_xarray(name, data)
+        data = record_from_xarray(name, data)
     if isinstance(data, pd.Series):
         if data.name is None:
             raise ValueError(f"{name} has no name. Name it after the variable that it measures, with .rename('T').")
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"{name} is a {type(data).__name__}. Give a DataFrame, a Series or an xarray object.")
-    if "time" in data.columns and isinstance(data.index, pd.RangeIndex):
+    if "time" in data.columns and data.index.dtype.kind in "iu" and data.index.name is None:  # mere row numbers
         data = data.set_index("time")
     if data.empty:
         raise ValueError(f"{name} has {len(data)} rows and {data.shape[1]} columns. Give at least one of each.")
@@ -147,7 +148,10 @@ def _table(name: str, data: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
         if dtype.kind not in "fiu":
             cells = data.iloc[:, columns.get_loc(column)].dropna()
             if len(cells) and pd.api.types.infer_dtype(cells) not in ("floating", "integer", "mixed-integer-float"):
-                raise TypeError(f"Column {column!r} holds {shown(cells.iloc[0])}. Convert it to numbers, or drop it.")
+                raise TypeError(
+                    f"Column {column!r} holds {shown(cells.iloc[0])}. Convert it to numbers, or drop it. "
+                    f"If it holds the times, use set_index({column!r})."
+                )
     index = standard_dates(data.index) if isinstance(data.index, xr.CFTimeIndex) else data.index
     labels = as_labels(f"The times of {name}", index)
     if not np.isfinite(labels).all():
@@ -155,23 +159,14 @@ def _table(name: str, data: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
     return list(columns), labels, np.array(data.to_numpy(float, na_value=np.nan), order="C")
 
 
-def _from_xarray(name: str, data: xr.Dataset | xr.DataArray) -> pd.DataFrame | pd.Series:
-    if "time" not in data.indexes:
-        raise ValueError(f"{name} has the dimensions {tuple(data.dims)}. Give it a time dimension with labels.")
-    array = data.to_dataarray("variable") if isinstance(data, xr.Dataset) else data
-    array = array.squeeze([dim for dim in array.dims if dim != "time" and array.sizes[dim] == 1])
-    others = [dim for dim in array.dims if dim != "time"]
-    if not others:
-        label = next((array[dim].item() for dim in ("variable", "observed") if dim in array.coords), array.name)
-        return pd.Series(array.values, array.indexes["time"], name=label)
-    if len(others) > 1 or others == ["member"]:
-        raise ValueError(f"{name} has the dimensions {array.dims}. Keep time and variable, as with isel(member=0).")
-    return array.transpose("time", ...).to_pandas()
-
-
 def _errors(given: Any, columns: list[str], labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    by_column = isinstance(given, pd.Series) and set(map(str, given.index)) & set(columns)
-    if isinstance(given, Mapping) or by_column:
+    if given is None or isinstance(given, str | bool):
+        raise TypeError(f"error_std is {shown(given)}. Give a number, a mapping by column, or a table like the data.")
+    given = keeping_labels(given)
+    by_column = isinstance(given, pd.Series) and (
+        set(map(str, given.index)) & set(columns) or (len(columns) > 1 and given.index.inferred_type == "string")
+    )
+    if by_column or (isinstance(given, Mapping) and not isinstance(given, xr.Dataset)):
         given = {str(column): value for column, value in given.items()}
         _require_columns("error_std", given, columns)
         errors = np.array([number(f"error_std of column {column!r}", given[column]) for column in columns])
@@ -260,6 +255,7 @@ def _operator(given: Any, columns: list[str]) -> dict[str, dict[str, float]]:
 def _correlation(given: Any, columns: list[str]) -> np.ndarray | None:
     if given is None:
         return None
+    given = keeping_labels(given)
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
         given = given.rename(index=str, columns=str)
         for names in (given.columns, given.index):

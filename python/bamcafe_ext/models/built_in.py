@@ -9,7 +9,7 @@ from typing import Any, Self, dataclass_transform
 import numpy as np
 
 from bamcafe_ext._native import core
-from bamcafe_ext._runtime.arguments import number, positive, whole
+from bamcafe_ext._runtime.arguments import listed, near_miss, number, positive, whole
 from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure, ring, site_names
 
 _SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
@@ -17,11 +17,20 @@ _SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
 
 @dataclass_transform(frozen_default=True)
 def _model(cls: Any) -> Any:
-    return dataclass(frozen=True, eq=False)(cls)
+    cls = dataclass(frozen=True, eq=False)(cls)
+    cls.__setattr__ = Model.__setattr__  # its message names the way out
+    return cls
 
 
 class _BuiltIn(Model):
     """A dataclass whose fields are its parameters, then `dt` and `time_unit`."""
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        known = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        for name in (name for name in named if name not in known):
+            message = f"{name!r} is not an argument of {cls.__name__} ({listed(known, 14)})."
+            raise TypeError(message + near_miss(name, known))
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         self._set_time(self.dt, self.time_unit)

@@ -1,11 +1,14 @@
 """A model that steps in Python."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bamcafe_ext._runtime.arguments import listed, real_array, shown
+from bamcafe_ext.data.labelled import keeping_labels
 from bamcafe_ext.models.model import Geometry, Model, Structure, checked_initial, checked_spin_up
 
 
@@ -69,6 +72,7 @@ class Function(Model):
         parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
             raise TypeError(f"parameters must map names to values, not {shown(parameters)}.")
+        _require_signature(step, parameters)
         self._set_time(dt, time_unit)
         initial, geometry = checked_initial(initial, names), _geometry(positions, period, names)
         noise = frozenset(name for name in parameters if any(word in name for word in ("noise", "sigma", "std")))
@@ -96,7 +100,13 @@ class Function(Model):
             raise ValueError(f"The step function returned None. Return the new state, of the shape {x.shape}.")
         if hasattr(result, "detach"):
             result = result.detach().cpu().numpy()
-        moved = np.asarray(result)
+        try:
+            moved = np.asarray(result)
+        except ValueError:
+            raise ValueError(
+                f"The step function returned a {type(result).__name__} of unequal parts. "
+                f"Return one array, of the shape {x.shape} (member, variable)."
+            ) from None
         if moved.shape != x.shape:
             raise ValueError(
                 f"The step function was given the shape {x.shape} (member, variable) and returned {moved.shape}. "
@@ -112,11 +122,28 @@ class Function(Model):
         return f"Function({name}, variables=[{listed(self.variables)}], dt={self.dt}, parameters={{{parameters}}})"
 
 
+def _require_signature(step: Callable[..., Any], parameters: Mapping[str, Any]) -> None:
+    try:
+        signature = inspect.signature(step, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may have none
+        return
+    try:
+        signature.bind("x", "t", "dt", "rng", **parameters)
+    except TypeError as error:
+        call = ", ".join(["x, t, dt, rng", *(f"{name}=…" for name in parameters)])
+        raise TypeError(
+            f"The step function cannot be called as step({call}): {error}. Make its arguments and parameters agree."
+        ) from None
+
+
 def _geometry(positions: Any, period: Any, names: Sequence[str]) -> Geometry | None:
     if positions is None:
         if period is not None:
             raise ValueError("period says where positions wrap round. Give positions too.")
         return None
+    positions = keeping_labels(positions)
+    if isinstance(positions, pd.Series | pd.DataFrame) and positions.index.inferred_type == "string":
+        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
     if isinstance(positions, Mapping):
         if set(positions) != set(names):
             odd = listed(sorted(map(str, set(positions) ^ set(names))))

@@ -62,12 +62,15 @@ class Model(ABC):
         return MappingProxyType(self._arguments()["parameters"])
 
     def replace(self, **parameters: Any) -> Self:
-        """A copy with these parameters changed. It also takes ``dt`` and ``time_unit``."""
+        """A copy with these parameters changed. It also takes ``dt``, ``time_unit``, ``initial`` and ``spin_up``.
+
+        A built-in model has neither of the last two.
+        """
         arguments = self._arguments()
         for name, value in parameters.items():
             if name in arguments["parameters"]:
                 arguments["parameters"][name] = value
-            elif name in ("dt", "time_unit"):
+            elif name in ("dt", "time_unit", "initial", "spin_up") and name in arguments:
                 arguments[name] = value
             else:
                 raise self._no_such_parameter(name)
@@ -101,13 +104,16 @@ class Model(ABC):
         """The positions of `variables` in the state."""
         if variables is None:
             return list(range(len(self.variables)))
-        if not isinstance(variables, str) and not hasattr(variables, "__iter__"):
+        if not hasattr(variables, "__iter__"):
             raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
-        names = [variables] if isinstance(variables, str) else [str(name) for name in np.asarray(list(variables))]
+        as_array = isinstance(variables, str) or hasattr(variables, "ndim")
+        names = [str(name) for name in np.ravel(np.asarray(variables if as_array else list(variables)))]
         position = {name: index for index, name in enumerate(self.variables)}
         for name in names:
             if name not in position:
                 message = f"{name!r} is not a variable of {type(self).__name__} ({listed(self.variables)})."
+                if f"{name}1" in position:
+                    raise ValueError(f"{message} Name each site that you want, as in ['{name}1', '{name}2'].")
                 raise ValueError(message + near_miss(name, self.variables[:1000]))
         if not names or len(set(names)) < len(names):
             raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
@@ -119,7 +125,7 @@ class Model(ABC):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or type(self) is not type(other):
             return False
-        return self.variables == other.variables and self._arguments() == other._arguments()
+        return self.variables == other.variables and _same(self._arguments(), other._arguments())
 
     def __hash__(self) -> int:
         return hash((type(self), self.variables, self.dt))
@@ -130,6 +136,17 @@ class Model(ABC):
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in self._arguments().items() if value not in (None, {}))
         return f"{type(self).__name__}({', '.join(given)})"
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Equality that also holds for arrays, which a `Function` may have as parameters."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if hasattr(one, "shape") or hasattr(other, "shape"):
+        return one is other or np.array_equal(one, other)
+    return one is other or bool(one == other)
 
 
 def require_model(model: Any) -> Model:
@@ -156,7 +173,8 @@ def checked_initial(initial: Any, names: Sequence[str]) -> dict[str, tuple[float
     for name, pair in initial.items():
         if name not in known:
             raise ValueError(f"initial names {name!r}, which is not a variable.{near_miss(name, names[:1000])}")
-        if isinstance(pair, str) or not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+        pair = pair.tolist() if isinstance(pair, np.ndarray) else pair
+        if isinstance(pair, str) or not isinstance(pair, Sequence) or len(pair) != 2:
             raise TypeError(f"initial of {name!r} is {shown(pair)}. Give the pair (mean, std).")
         checked[name] = (
             number(f"The initial mean of {name!r}", pair[0]),

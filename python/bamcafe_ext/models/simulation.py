@@ -15,10 +15,12 @@ from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory, resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
-from bamcafe_ext.data.clock import Clock, as_labels
+from bamcafe_ext.data.clock import Clock, as_labels, spell
 from bamcafe_ext.models.integration import Integration
 from bamcafe_ext.models.model import Model, require_model
 from bamcafe_ext.models.starts import climate, for_members, given_start
+
+_BYTES_PER_TASK = 1000
 
 
 def simulate(
@@ -87,26 +89,37 @@ def simulate(
 
     intervals = min(duration / interval, 1e300)
     states = at_once * len(model.variables) * (24 if given is None else 8)
+    times = f"{intervals + 1:,.0f}" if intervals < 1e15 else f"{intervals:.2g}"
     require_memory(
         (intervals + 1) * (at_once * len(kept) * np.dtype(run.dtype).itemsize + 64) + states,
-        f"An ensemble of {at_once:,} members, {len(kept):,} variables and {intervals + 1:,.0f} times",
+        f"An ensemble of {at_once:,} members, {len(kept):,} variables and {times} times",
         "Stream it in smaller parts with chunks=N (members) and to_zarr, or save less with save_every and variables.",
     )
+    parts = -(-members // at_once)
+    require_memory(parts * _BYTES_PER_TASK, f"Dask's list of {parts:,} chunks", "Put more members in each chunk.")
     label = as_labels("start", start)
     if label.shape != (1,) or not np.isfinite(label[0]):
         raise ValueError(f"start must be one number or date, not {start!r}.")
     clock = Clock.of(label, model.time_unit, type(model).__name__)
     origin = clock.times(label)[0]
+    if not clock.reaches(origin + duration):
+        raise ValueError(f"A duration of {duration:g} {clock.unit}s runs past the last date. Give start as a number.")
     offsets = np.append(interval * np.arange(math.ceil(intervals * (1 - 1e-12))), duration)
     legs = run.legs(0, offsets)
     legs[:, 0] += origin
+    labels = np.append(label, clock.labels(origin + offsets)[1:])
+    if not (labels[1:] > labels[:-1]).all():
+        raise ValueError(
+            f"From start={spell(label[0])}, the saved times are too close to tell apart. "
+            "Save less often, or give start as a number nearer zero."
+        )
 
     job = _Job(dataclasses.replace(run, clock=clock), legs, kept)
     paths = job.members(0, members, given) if chunks is None else job.lazily(members, at_once, given)
     settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
     return xr.DataArray(
         paths,
-        {"time": np.append(label, clock.labels(origin + offsets)[1:]), "variable": [model.variables[i] for i in kept]},
+        {"time": labels, "variable": [model.variables[i] for i in kept]},
         ("time", "member", "variable"),
         "state",
         attributes(seed=run.seed, model=repr(model), **settings, save_every=save_every and interval),

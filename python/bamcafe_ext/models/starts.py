@@ -21,16 +21,17 @@ _SPIN_UP = {Purpose.SIMULATION_START: Purpose.SIMULATION_SPIN_UP, Purpose.SMOOTH
 def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
     """`x0` as a (member, variable) array. Labelled values are put in the model's order."""
     names = list(model.variables)
-    if isinstance(x0, xr.DataArray) and "variable" in x0.indexes:
+    if isinstance(x0, xr.DataArray) and "variable" in x0.dims:
         x0 = x0.squeeze([dim for dim in x0.dims if dim != "variable" and x0.sizes[dim] == 1])
         if x0.ndim > 2 or "time" in x0.dims:
             raise ValueError(f"x0 has the dimensions {x0.dims}. Keep member and variable, as with isel(time=-1).")
-        x0 = x0.transpose(..., "variable").to_pandas()
+        x0 = x0.transpose(..., "variable")
+        x0 = x0.to_pandas() if "variable" in x0.indexes else x0.values
     if isinstance(x0, Mapping | pd.Series | pd.DataFrame):
         labels = list(x0.keys())
         if odd := set(labels) ^ set(names):
             raise ValueError(f"x0 and the model's variables differ in {listed(sorted(map(str, odd)))}. Give each once.")
-        x0 = np.stack(np.broadcast_arrays(*(x0[name] for name in names)), -1) if isinstance(x0, Mapping) else x0[names]
+        x0 = _side_by_side(x0, names) if isinstance(x0, Mapping) else x0[names]
     start = real_array("x0", x0)
     if start.ndim > 2 or not start.size or np.atleast_2d(start).shape[1] != len(names):
         raise ValueError(
@@ -47,6 +48,16 @@ def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
     return start
 
 
+def _side_by_side(x0: Mapping[str, Any], names: list[str]) -> np.ndarray:
+    columns = [real_array(f"x0 of {name!r}", x0[name]) for name in names]
+    if len(shapes := {column.shape for column in columns if column.size != 1}) > 1:
+        raise ValueError(
+            f"x0 holds arrays of the shapes {listed(sorted(shapes))}. "
+            "Give each variable one value, or one for each member."
+        )
+    return np.stack(np.broadcast_arrays(*columns), -1)
+
+
 def for_members(start: np.ndarray, members: int) -> np.ndarray:
     if len(start) not in (1, members):
         raise ValueError(f"x0 has {len(start)} rows, but members is {members}. Make them agree.")
@@ -60,16 +71,17 @@ def climate(run: Integration, members: int, time: float, purpose: Purpose, first
     start = mean + std * core.standard_normal(members, len(mean), run.seed, purpose, first_member, run.threads)
     if structure.spin_up == 0:
         return start.astype(run.dtype)
+    remedy = _SET_INITIAL if "initial" in run.model._arguments() else "To start elsewhere, give x0."
     legs = run.legs(time - structure.spin_up, np.array([time]))
     try:
         with progress("Spinning up") as report:
             state = run.paths(start, legs, range(len(mean)), _SPIN_UP[purpose], first_member, report)[0]
     except DivergenceError as error:
-        message = f"While its climate was spun up, {error} {_SET_INITIAL}"
+        message = f"While its climate was spun up, {error} {remedy}"
         raise DivergenceError(message, error.time, error.member, error.variable) from None
     if members > 1 and (np.ptp(state, axis=0) <= 1e-10 * np.maximum(std, np.abs(state[0]))).all():
         raise ValueError(
             f"The climate of {type(run.model).__name__} has no spread: all members end in one state. "
-            f"Add noise. Or: {_SET_INITIAL}"
+            f"Add noise. {remedy}"
         )
     return state

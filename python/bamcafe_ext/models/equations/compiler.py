@@ -112,7 +112,7 @@ class Program:
         """Where the node's value is, after the instruction that this adds for it, if it needs one."""
         op, inputs, value, varies = self._nodes[number]
         if op in ("time", "state"):
-            return ("scalar", 0, 0) if op == "time" else ("state", *value)
+            return ("scalar", 0, 0) if op == "time" else ("state", value[0], value[1])
         operands = [] if varies == Varies.NEVER else [self._read(node) for node in inputs]
         if varies != Varies.WITH_STATE:
             place = ("scalar", len(self._scalars), 0)

@@ -101,7 +101,7 @@ class Equations(Model):
             noise_parameters=program.parameters_in_noise_alone(),
         )
         given = {"drift": drift, "noise": noise, "parameters": values, "sites": sites, "initial": initial}
-        given["spin_up"] = None if spin_up is None else structure.spin_up  # type: ignore[assignment]
+        given["spin_up"] = None if spin_up is None else structure.spin_up
         self._set(_given=given, _structure=structure, _bound=program.bind(values, list(drift), sites or 1))
 
     def _arguments(self) -> dict[str, Any]:

@@ -79,7 +79,13 @@ class Parser:
             raise ValueError(f"{self.what} is empty. Write 0 for none.")
         if odd := re.search(r"[^\w +\-*/()\[\],.]|[²³]", self.text):
             better = _RESPELLINGS.get(odd[0])
-            raise self._error(odd.start(), f"has {odd[0]!r}. " + (f"Write {better} instead." if better else _ALLOWED))
+            advice = f"Write {better} instead." if better else _ALLOWED
+            if odd[0] == "=":
+                advice = "Give the right-hand side alone."
+            raise self._error(odd.start(), f"has {odd[0]!r}. {advice}")
+        for word in re.finditer(r"\w+", self.text):
+            if keyword.iskeyword(word[0]):
+                raise self._error(word.start(), f"has {word[0]!r}, which is taken: it is a Python keyword. {_ALLOWED}")
         depths = list(itertools.accumulate((mark in "([") - (mark in ")]") for mark in self.text))
         if max(depths) > MOST_NESTING:
             raise self._error(depths.index(MOST_NESTING + 1), f"nests brackets more than {MOST_NESTING} deep.")
@@ -155,6 +161,8 @@ class Parser:
             return self.graph.leaf("time") if name == "t" else self.graph.leaf("number", math.pi)
         known = [*self.fields, *self.parameters]
         hint = f" Write {name}(…)." if name in _FUNCTIONS else near_miss(name, [*known, "pi"])
+        if name == "e":
+            hint = " For a power of Euler's number, write exp(…)."
         raise self._at(
             node,
             f"uses {name!r}, which is not a variable or a parameter ({listed(known, 12)})."
@@ -172,7 +180,7 @@ class Parser:
                 along = -back
             case _:
                 raise self._at(
-                    offset, f"needs a whole number here: {name}[1] is the next site, and {name}[-1] the last."
+                    offset, f"needs a whole number here: {name}[1] is the next site, and {name}[-1] the one before."
                 )
         half = self.sites // 2
         return self.graph.leaf("state", (self.fields[name], (along + half) % self.sites - half))

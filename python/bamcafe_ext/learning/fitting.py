@@ -1,0 +1,97 @@
+"""Trains a plan's networks, and measures their errors."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bamcafe_ext._runtime.cluster import on_workers
+from bamcafe_ext._runtime.progress import part, progress
+from bamcafe_ext._runtime.seeds import Purpose, generator
+from bamcafe_ext.learning.examples import Examples
+from bamcafe_ext.learning.plan import Plan
+from bamcafe_ext.learning.predictor import Committee, Network, Predictor
+from bamcafe_ext.learning.training import Trained, Trainer
+
+_RESIDUAL_VALUES = 1 << 22
+_RESIDUAL_ROWS = (500, 5000)
+_LEAST_CRPS_GAIN = 0.001
+
+
+def fit(plan: Plan, examples: Examples, seed: int, threads: int, client: Any) -> tuple[Predictor, xr.Dataset]:
+    """The predictor, and the losses by network and epoch."""
+    trainer, jobs = Trainer(examples, plan.recipe.network, seed, threads), plan.jobs
+    if client is not None:
+        trained = on_workers(client, Trainer.train, dataclasses.replace(trainer, threads=1), jobs)
+    else:
+        with progress("Training") as report:
+            trained = [trainer.train(job, part(report, job.number, 1, len(jobs))) for job in jobs]
+    networks = [Network(job.leads, job.hidden, result.weights) for job, result in zip(jobs, trained, strict=True)]
+    leads = sorted({lead for job in jobs for lead in job.leads})
+    committee = Committee(examples.encoder, leads, networks, plan.recipe.network)
+
+    errors, scale = _errors(plan, committee, examples, generator(seed, Purpose.TRAINING), threads)
+    scaled = np.full(errors.shape[-1], plan.recipe.spread == "state")
+    if plan.recipe.spread == "auto" and plan.layout.with_scale:
+        by_field = (*errors.shape[:2], examples.encoder.fields, -1)
+        constant, varying = (_crps(errors, factor).reshape(by_field[1:]) for factor in (np.ones_like(scale), scale))
+        gain = 1 - (varying.sum(axis=-1) / np.maximum(constant.sum(axis=-1), 1e-30)).mean(axis=0)
+        scaled = (gain > _LEAST_CRPS_GAIN).repeat(examples.encoder.sites)
+    return Predictor(committee, np.where(scaled, errors / scale, errors), scaled), _history(trained)
+
+
+def _errors(
+    plan: Plan, committee: Committee, examples: Examples, rng: np.random.Generator, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors and their predicted scales (residual, lead, variable). A fold's come from its own networks."""
+    encoder, leads = examples.encoder, committee.leads
+    folds = list(dict.fromkeys(job.fold for job in plan.jobs))
+    count = int(np.clip(_RESIDUAL_VALUES // (len(leads) * encoder.observed.size), *_RESIDUAL_ROWS)) // len(folds)
+    parts = []
+    for fold in folds:
+        own = [network for job, network in zip(plan.jobs, committee.networks, strict=True) if job.fold == fold]
+        ends_of = fold.training_ends if plan.recipe.residuals == "training" else fold.held_out_ends
+        ends = ends_of(plan.layout.window, max(leads))
+        size = min(count, len(ends) * len(examples.targets))
+        end, member = ends[np.arange(size) * len(ends) // size], np.arange(size) % len(examples.targets)
+        forecast, scale = dataclasses.replace(committee, networks=own)(examples.inputs, end, member, threads)
+        outcome = encoder.targets(examples.targets, encoder.at_every_site(end, member), leads)[:, 0]
+        parts.append((encoder.by_variable(outcome) - forecast, scale))
+    errors, scale = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    if encoder.sites > 1:
+        # Sites that are observed alike share their errors. Turning whole rows keeps the dependence among sites.
+        for row, turn in enumerate(rng.choice(_symmetries(encoder.observed), len(errors))):
+            for values in (errors, scale):
+                by_site = values[row].reshape(len(leads), encoder.fields, encoder.sites)
+                by_site[:] = np.roll(by_site, turn, axis=-1)
+    return errors, scale
+
+
+def _symmetries(observed: np.ndarray) -> list[int]:
+    """The turns of the ring that leave the pattern of observations about as it is."""
+    return [turn for turn in range(observed.shape[1]) if np.abs(np.roll(observed, turn, 1) - observed).max() < 0.1]
+
+
+def _crps(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The mean CRPS (lead, variable) of each row's scale times all the rows' scaled errors, against its own error."""
+    scores = np.empty(errors.shape[1:])
+    size = len(errors)
+    weights = (2 * np.arange(size) - (size - 1))[:, None]
+    for lead in range(len(scores)):
+        z = errors[:, lead].astype(float) / scale[:, lead]
+        order = z.argsort(axis=0)
+        z, factor = np.take_along_axis(z, order, 0), np.take_along_axis(scale[:, lead], order, 0)
+        distance = (weights * z + z.sum(axis=0) - 2 * z.cumsum(axis=0) + z) / size  # the mean |z_i − z_j| over j
+        scores[lead] = (factor * (distance - distance.mean(axis=0) / 2)).mean(axis=0)
+    return scores
+
+
+def _history(trained: list[Trained]) -> xr.Dataset:
+    losses = np.full((len(trained), max(len(result.losses) for result in trained), 2), np.nan)
+    for row, result in zip(losses, trained, strict=True):
+        row[: len(result.losses)] = result.losses
+    return xr.Dataset(
+        {name: (("network", "epoch"), losses[..., i]) for i, name in enumerate(("training_loss", "validation_loss"))},
+        {"epoch": np.arange(1, losses.shape[1] + 1)},
+    )

@@ -1,0 +1,116 @@
+"""The networks. Each maps windows (example, step, feature) to (example, step, output, lead, field).
+
+Output 0 is the forecast. Output 1, where there is one, is the logarithm of the residuals' scale.
+"""
+
+import copy
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bamcafe_ext.learning.examples import Encoder
+
+_GLOBAL_GENERATOR = threading.RLock()
+_WORK_FOR_THREADS = 200_000  # multiplications in one step of a batch's smallest product
+
+
+class LeadHeads(nn.Module):
+    """One LSTM, with a linear head for each lead."""
+
+    def __init__(self, encoder: Encoder, leads: int, hidden: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        self.shape = (1 + encoder.layout.with_scale, leads, encoder.fields)
+        self.with_skip = encoder.layout.with_skip
+        # Layers made on the meta device draw nothing from torch's global generator.
+        options: dict[str, Any] = {"device": "meta", "dtype": torch.float32}
+        self.lstm = nn.LSTM(encoder.features, hidden, batch_first=True, **options)
+        self.heads = nn.Linear(hidden + self.with_skip * encoder.features, int(np.prod(self.shape)), **options)
+        self.to_empty(device="cpu")
+        with torch.no_grad():
+            for parameter in self.parameters():
+                parameter.copy_(torch.from_numpy(rng.uniform(-1, 1, parameter.shape) / hidden**0.5))
+            if self.with_skip:  # start from climatology, so that stopping early is a safe choice
+                self.heads.weight.zero_()
+                self.heads.bias.zero_()
+
+    def forward(self, windows: Tensor, steps: int) -> Tensor:
+        states = self.lstm(windows)[0][:, -steps:]
+        if self.with_skip:
+            states = torch.cat([states, windows[:, -steps:]], dim=-1)
+        return self.heads(states).unflatten(-1, self.shape)
+
+
+class UsersNetwork(nn.Module):
+    def __init__(self, given: Any, encoder: Encoder, leads: int) -> None:
+        super().__init__()
+        self.shape = (leads, encoder.fields)
+        module = (
+            copy.deepcopy(given) if isinstance(given, nn.Module) else given(encoder.features, leads * encoder.fields)
+        )
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"The recipe's network made a {type(module).__name__}. Return a torch.nn.Module.")
+        self.module = module.float()
+        with torch.no_grad():  # gives lazy layers their sizes, and checks the shape before any work
+            self.eval()(torch.zeros(2, encoder.layout.window, encoder.features, dtype=torch.float32), 1)
+
+    def forward(self, windows: Tensor, steps: int) -> Tensor:
+        result = self.module(windows)
+        wanted = (len(windows), *self.shape)
+        if not isinstance(result, Tensor) or result.shape not in (wanted, (wanted[0], wanted[1] * wanted[2])):
+            found = tuple(result.shape) if isinstance(result, Tensor) else f"a {type(result).__name__}"
+            raise ValueError(
+                f"The network was given the shape {tuple(windows.shape)} (batch, window, variable) and returned "
+                f"{found}. Return {wanted} (batch, lead, variable), flat or not."
+            )
+        return result.reshape(len(windows), 1, 1, *self.shape)
+
+
+def build(given: Any, encoder: Encoder, leads: int, hidden: int, rng: np.random.Generator) -> nn.Module:
+    """Call this inside `torch_settings`."""
+    return LeadHeads(encoder, leads, hidden, rng) if given is None else UsersNetwork(given, encoder, leads)
+
+
+def worthwhile_threads(threads: int, examples: int, hidden: int) -> int:
+    """Small products run fastest on one thread."""
+    return max(1, min(threads, examples * hidden * hidden // _WORK_FOR_THREADS))
+
+
+@contextmanager
+def torch_settings(threads: int, seed: int | None) -> Iterator[None]:
+    """Lends torch our thread count and, for a user's network, a seed. Its own come back afterwards.
+
+    Torch and the core share one OpenMP pool and take turns, so their threads never compete.
+    """
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        if seed is None:
+            yield
+        else:
+            with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def predict(network: nn.Module, windows: np.ndarray) -> np.ndarray:
+    """(example, output, lead, field) at the last step."""
+    with torch.no_grad():
+        return network(torch.from_numpy(np.ascontiguousarray(windows)), 1)[:, 0].numpy()
+
+
+def weights_of(network: nn.Module) -> dict[str, np.ndarray]:
+    return {name: tensor.detach().numpy().copy() for name, tensor in network.state_dict().items()}
+
+
+def set_weights(network: nn.Module, weights: dict[str, np.ndarray]) -> None:
+    shapes = {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}
+    if shapes != {name: values.shape for name, values in weights.items()}:
+        raise ValueError("The saved weights do not fit this network. Give the one that was trained.")
+    network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})

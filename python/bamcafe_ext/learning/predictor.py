@@ -1,0 +1,81 @@
+"""Trained networks with their residuals: all that turns an ensemble's last window into a mixture."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bamcafe_ext.learning.examples import Encoder, Series
+from bamcafe_ext.learning.networks import build, predict, set_weights, torch_settings, worthwhile_threads
+
+_EXAMPLES_AT_ONCE = 2048
+_LARGEST_LOG_SCALE = 2.5
+
+
+class Network(NamedTuple):
+    leads: list[int]
+    hidden: int
+    weights: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Committee:
+    """At each lead, the mean of the networks that cover it."""
+
+    encoder: Encoder
+    leads: list[int]
+    networks: list[Network]
+    users_network: Any = None
+
+    @cached_property
+    def modules(self) -> list[Any]:
+        modules = []
+        with torch_settings(1, None if self.users_network is None else 0):
+            for leads, hidden, weights in self.networks:
+                modules.append(build(self.users_network, self.encoder, len(leads), hidden, np.random.default_rng(0)))
+                set_weights(modules[-1].eval(), weights)
+        return modules
+
+    def __call__(
+        self, series: Series, end: np.ndarray, member: np.ndarray, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised forecast and the scale (row, lead, variable), from the windows that close at `end`."""
+        encoder, layout = self.encoder, self.encoder.layout
+        total = np.zeros((len(end) * encoder.sites, 2, len(self.leads), encoder.fields), np.float32)
+        votes = np.zeros((len(self.leads), 1), np.float32)
+        places = [np.searchsorted(self.leads, network.leads) for network in self.networks]
+        for place in places:
+            votes[place] += 1
+        where = encoder.at_every_site(end, member)
+        threads = worthwhile_threads(threads, min(len(total), _EXAMPLES_AT_ONCE), self.networks[0].hidden)
+        with torch_settings(threads, None if self.users_network is None else 0):
+            for first in range(0, len(total), _EXAMPLES_AT_ONCE):
+                some = slice(first, first + _EXAMPLES_AT_ONCE)
+                windows = encoder.windows(series, type(where)(*(index[some] for index in where)), layout.window)
+                for module, place in zip(self.modules, places, strict=True):
+                    total[some, : 1 + layout.with_scale, place[0] : place[-1] + 1] += predict(module, windows)
+        total /= votes
+        scale = np.exp(total[:, 1].clip(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE))
+        return encoder.by_variable(total[:, 0]), encoder.by_variable(scale)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    committee: Committee
+    residuals: np.ndarray  # (residual, lead, variable), standardised, and in units of the scale where that is used
+    scaled: np.ndarray  # (variable,): whether the spread depends on the state
+
+    def mixture(
+        self, samples: np.ndarray, mean: np.ndarray, year: np.ndarray, threads: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a window of samples (time, member, variable): the components and scales (lead, member, variable)."""
+        encoder = self.committee.encoder
+        members = samples.shape[1]
+        if encoder.layout.with_mean and members > 1:
+            # A few members scatter about the whole ensemble's mean. Centring them takes that noise out of the forecast.
+            samples = mean[:, None] + (samples - samples.mean(axis=1, keepdims=True)) * (members / (members - 1)) ** 0.5
+        series = Series(encoder.standardise(samples), encoder.standardise(mean), year)
+        forecast, scale = self.committee(series, np.full(members, len(year) - 1), np.arange(members), threads)
+        components = encoder.centre + encoder.spread * forecast.swapaxes(0, 1)
+        return components, np.where(self.scaled, scale, np.float32(1)).swapaxes(0, 1)

@@ -1,0 +1,136 @@
+"""Trains one network, and keeps its best epoch."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bamcafe_ext._runtime.progress import Report
+from bamcafe_ext._runtime.seeds import Purpose, derive_seed, generator
+from bamcafe_ext.learning.examples import Examples, Where
+from bamcafe_ext.learning.networks import build, torch_settings, weights_of, worthwhile_threads
+from bamcafe_ext.learning.plan import Job
+
+_PATIENCE = 3  # epochs
+_LEAST_GAIN = 2e-4
+_BATCHES_IN_EPOCH = (15, 100)
+_HELD_OUT_EXAMPLES = 4096
+_HELD_OUT_VALUES = 1 << 22
+_SCALE_WEIGHT = 0.5
+_FLOOR = 1e-6  # a squared error below which a variable gets no more attention
+
+
+class Trained(NamedTuple):
+    weights: dict[str, np.ndarray]
+    losses: np.ndarray  # (epoch, 2): training and held out
+
+
+@dataclass(frozen=True)
+class Trainer:
+    examples: Examples
+    network: Any  # the user's, or None
+    seed: int
+    threads: int
+
+    def train(self, job: Job, report: Report | None = None) -> Trained:
+        rng = generator(self.seed, Purpose.TRAINING, job.number)
+        torch_seed = None if self.network is None else derive_seed(self.seed, Purpose.TRAINING, job.number)
+        threads = worthwhile_threads(self.threads, job.batch_size, job.hidden)
+        with torch_settings(threads, torch_seed), torch.enable_grad():
+            network = build(self.network, self.examples.encoder, len(job.leads), job.hidden, rng)
+            # The running average of the weights is what is judged and kept: it has less of the batches' noise.
+            judged = network if job.as_in_paper else copy.deepcopy(network)
+            optimiser = torch.optim.Adam(network.parameters(), job.learning_rate, fused=True)
+            held_out = self._held_out(job, rng)
+            losses, best, weights, stale = [], math.inf, None, 0
+            for epoch in range(job.epochs):
+                network.train()
+                training_loss = self._epoch(job, network, judged, optimiser, rng)
+                with torch.no_grad():
+                    losses.append((training_loss, _loss(judged.eval()(held_out[0], 1), held_out[1], job)[1]))
+                stale = 0 if losses[-1][1] < best * (1 - _LEAST_GAIN) else stale + 1
+                if losses[-1][1] < best:
+                    best, weights = losses[-1][1], weights_of(judged)
+                if report:
+                    report((epoch + 1) / job.epochs)
+                if stale >= _PATIENCE and not job.as_in_paper:
+                    break
+        if weights is None:
+            raise ValueError(f"Training diverged. Lower the recipe's learning_rate from {job.learning_rate:g}.")
+        return Trained(weights, np.array(losses))
+
+    def _epoch(
+        self,
+        job: Job,
+        network: nn.Module,
+        average: nn.Module,
+        optimiser: torch.optim.Optimizer,
+        rng: np.random.Generator,
+    ) -> float:
+        batches, losses = list(self._batches(job, rng)), []
+        for where in batches:
+            windows, targets = self._tensors(where, job, job.segment, job.scored)
+            objective, loss = _loss(network(windows, job.scored), targets, job)
+            optimiser.zero_grad()
+            objective.backward()
+            optimiser.step()
+            losses.append(loss)
+            if average is not network:
+                with torch.no_grad():
+                    for mean, value in zip(average.parameters(), network.parameters(), strict=True):
+                        mean.lerp_(value, 1.5 / len(batches))
+                    for kept, value in zip(average.buffers(), network.buffers(), strict=True):
+                        kept.copy_(value)
+        return float(np.mean(losses))
+
+    def _batches(self, job: Job, rng: np.random.Generator) -> Iterator[Where]:
+        """The paper's epoch covers each trajectory once. Ours covers each time once, within limits."""
+        ends = job.fold.training_ends(job.segment, max(job.leads))
+        sites, members = self.examples.encoder.sites, len(self.examples.targets)
+        if job.as_in_paper:
+            count = math.ceil(len(ends) * members * sites / job.scored / job.batch_size)
+        else:
+            count = int(np.clip(len(ends) * sites // job.batch_size, *_BATCHES_IN_EPOCH))
+        for _ in range(count):
+            yield self._at(rng.choice(ends, job.batch_size), rng)
+
+    def _held_out(self, job: Job, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        encoder = self.examples.encoder
+        window = encoder.layout.window
+        ends = job.fold.held_out_ends(window, max(job.leads))
+        size = max(window * encoder.features, len(job.leads) * encoder.fields)
+        count = int(np.clip(_HELD_OUT_VALUES // size, 256, _HELD_OUT_EXAMPLES * (2 if encoder.sites > 1 else 1)))
+        return self._tensors(self._at(ends[np.arange(count) * len(ends) // count], rng), job, window, 1)
+
+    def _at(self, ends: np.ndarray, rng: np.random.Generator) -> Where:
+        sizes = (len(self.examples.targets), self.examples.encoder.sites)
+        return Where(ends, *(rng.integers(size, size=len(ends)) for size in sizes))
+
+    def _tensors(self, where: Where, job: Job, length: int, scored: int) -> tuple[Tensor, Tensor]:
+        encoder = self.examples.encoder
+        windows = encoder.windows(self.examples.inputs, where, length)
+        targets = encoder.targets(self.examples.targets, where, job.leads, scored)
+        return torch.from_numpy(np.ascontiguousarray(windows)), torch.from_numpy(np.ascontiguousarray(targets))
+
+
+def _loss(outputs: Tensor, targets: Tensor, job: Job) -> tuple[Tensor, float]:
+    """What is minimised, and the mean squared error to report.
+
+    Outside the paper's recipe, that mean over leads and variables is geometric, so that one percent counts as much at
+    a short lead as at a long one. The scale is fitted by a Laplace likelihood, which outliers do not dominate.
+    """
+    forecast, *log_scale = outputs.unbind(2)
+    errors = forecast - targets
+    squared = errors.square().mean(dim=(0, 1))
+    objective = squared.mean() if job.as_in_paper else (squared + _FLOOR).log().mean()
+    loss = objective.item() if job.as_in_paper else objective.exp().item()
+    if log_scale:
+        sizes = errors.detach().abs()
+        relative = sizes / (sizes.mean(dim=(0, 1)) + _FLOOR)
+        objective = objective + _SCALE_WEIGHT * (relative * (-log_scale[0]).exp() + log_scale[0]).mean()
+    return objective, loss
