@@ -15,6 +15,7 @@ from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.ornstein_uhlenbeck import match_ou
 from bamcafe_ext.models.simulation import simulate
 from bamcafe_ext.verification import relative_entropy, verify
+from bamcafe_ext.verification.hindcast import hindcast
 
 __all__ = [
     "DivergenceError",
@@ -26,6 +27,7 @@ __all__ = [
     "Recipe",
     "__version__",
     "calibrate",
+    "hindcast",
     "match_ou",
     "models",
     "read_table",

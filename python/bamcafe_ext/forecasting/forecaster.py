@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -12,7 +12,7 @@ import xarray as xr
 
 from bamcafe_ext._runtime.arguments import shown, whole
 from bamcafe_ext._runtime.cluster import require_client
-from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.progress import Report, progress
 from bamcafe_ext._runtime.resources import resolve_threads
 from bamcafe_ext.assimilation import posterior
 from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
@@ -22,7 +22,7 @@ from bamcafe_ext.assimilation.smoothing import smooth_record
 from bamcafe_ext.assimilation.store import stored_settings
 from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.data.grid import Grid
-from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.data.observations import Observations, Rows, require_observations
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.issuing import Issuer, rows_of_starts
 from bamcafe_ext.forecasting.saved import Saved, read_saved, write_saved
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 _MOST_LEADS = 100_000
 _COMPONENTS = 50
+_BYTES_AT_ONCE = 16 << 20
 
 
 class Forecaster:
@@ -195,14 +196,9 @@ class Forecaster:
         tracker, _ = self._require_fit()
         rows = tracker.filled(tracker.later_rows(obs))
         labels, counts = rows_of_starts(starts, tracker, rows)
-        issuer, positions = self._issuer(len(counts)), tracker.grid.positions(rows.labels)
-        smoother, recent, done = tracker.smoother(issuer.threads), tracker.recent, 0
+        issuer, order = self._issuer(len(counts)), np.argsort(counts)
         with progress("Hindcasting") as report:
-            for index in np.argsort(counts):
-                while done < counts[index]:
-                    these = slice(done, done := min(counts[index], done + 256))
-                    recent = recent.extended(positions[these], smoother.assimilate(rows[these]), *self._kept())
-                    report(done / counts.max())
+            for index, (_, recent) in zip(order, self._follow(rows, counts[order], report), strict=True):
                 issuer.issue(index, recent)
         return issuer.forecast(labels)
 
@@ -215,7 +211,7 @@ class Forecaster:
     def load(
         cls, path: str | os.PathLike[str], *, model: Any = None, network: Any = None, threads: int | None = None
     ) -> Self:
-        """Read what `save` wrote. A `Function` is passed in again as `model`, and a recipe's own module as `network`."""
+        """Read what `save` wrote. Pass a `Function` in again as `model`, and a recipe's own module as `network`."""
         saved = read_saved(Path(path), model, network)
         tracker, settings = saved.tracker, dataclasses.asdict(saved.tracker.settings)
         settings |= {"variables": saved.variables, "recipe": saved.recipe, "components": saved.components}
@@ -233,9 +229,22 @@ class Forecaster:
         layout = predictor.committee.encoder.layout
         return layout.inputs, (layout.window, tracker.settings.lag)
 
-    def _issuer(self, starts: int) -> Issuer:
-        threads = resolve_threads(self._threads)
-        return Issuer(*self._require_fit(), self.recipe, self.variables, self.components, starts, threads)
+    def _follow(self, rows: Rows, counts: np.ndarray, report: Report) -> Iterator[tuple[Smoother, Recent]]:
+        """A copy of the ensemble, as it stands after each of the increasing `counts` of `rows`."""
+        tracker, _ = self._require_fit()
+        smoother, recent, done = tracker.smoother(resolve_threads(self._threads)), tracker.recent, 0
+        positions = tracker.grid.positions(rows.labels)
+        at_once = max(1, _BYTES_AT_ONCE // smoother.bytes_per_row(rows.values.shape[1]))
+        for count in counts:
+            while done < count:
+                these = slice(done, done := min(count, done + at_once))
+                recent = recent.extended(positions[these], smoother.assimilate(rows[these]), *self._kept())
+                report(done / counts[-1])
+            yield smoother, recent
+
+    def _issuer(self, starts: int, variables: list[str] | None = None) -> Issuer:
+        threads, variables = resolve_threads(self._threads), variables or self.variables
+        return Issuer(*self._require_fit(), self.recipe, variables, self.components, starts, threads)
 
     def _settings_for(self, names: list[str], store: str | os.PathLike[str] | None) -> Settings:
         """A store that `smooth` made may hold more than is needed, and has its own seed."""

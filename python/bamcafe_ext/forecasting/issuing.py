@@ -73,19 +73,22 @@ class Issuer:
 
         spread = committee.encoder.spread[self._columns].astype(self._dtype)
         residuals = self._predictor.residuals.take(self._columns, axis=-1) * spread
-        attrs = attributes(
+        return Forecast(
+            labelled(self._components),
+            xr.DataArray(residuals, dims=("residual", "lead", "variable")),
+            None if self._scale is None else labelled(self._scale),
+            self.attributes(),
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        tracker = self.tracker
+        return attributes(
             model=repr(tracker.model),
             **tracker.settings.recorded(),
             recipe=recipe_fields(self._recipe),
             step=tracker.grid.step,
             step_unit=tracker.grid.clock.unit,
             last_observation=spell(tracker.seen.labels[-1]),
-        )
-        return Forecast(
-            labelled(self._components),
-            xr.DataArray(residuals, dims=("residual", "lead", "variable")),
-            None if self._scale is None else labelled(self._scale),
-            attrs,
         )
 
 

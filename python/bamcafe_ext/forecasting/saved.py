@@ -1,4 +1,4 @@
-"""The saved forecaster: one NetCDF file of arrays, and a JSON description of the rest. docs/saving.md has the format."""
+"""The saved forecaster: one NetCDF file of arrays, with a JSON description. docs/saving.md has the format."""
 
 import dataclasses
 import hashlib

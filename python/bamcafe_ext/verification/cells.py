@@ -108,6 +108,18 @@ def score_ensemble(members: np.ndarray, truth: np.ndarray, error: np.ndarray) ->
     return Scores(members.mean(axis=1), variance, crps, (low + high) / 2, _overlap(low, high, np.maximum(gap, 0.05)))
 
 
+def score_shape(location: np.ndarray, scale: np.ndarray, shape: np.ndarray, truth: np.ndarray) -> Scores:
+    """Score location + scale × shape exactly, where `shape` is sorted atoms. No observation error is added."""
+    size, z = len(shape), (truth - location) / scale
+    below, not_above = np.searchsorted(shape, z, "left"), np.searchsorted(shape, z, "right")
+    sums = np.concatenate([[0], shape.cumsum()])
+    distance = ((2 * below - size) * z + sums[-1] - 2 * sums[below]) / size  # the mean |atom − z|
+    crps = scale * (distance - shape @ _gini_weights(size) / size**2)
+    covered = _overlap(below / (size + 1), (not_above + 1) / (size + 1), 0.05)
+    pit = (below + not_above + 1) / (2 * size + 2)
+    return Scores(location + scale * shape.mean(), scale**2 * shape.var(), crps, pit, covered)
+
+
 def _leading(flags: np.ndarray) -> np.ndarray:
     """The length of the run of True that starts each row."""
     return np.where(flags[:, -1], flags.shape[1], flags.argmin(axis=1))

@@ -1,11 +1,13 @@
 """Score each start of a forecast, then summarise the starts."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.forecasting.mixture import Mixture
 from bamcafe_ext.verification.cells import Scores, atoms_per_member, score_ensemble, score_mixture
 from bamcafe_ext.verification.truth import read_truth
 
@@ -62,12 +64,35 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
     table = read_truth(truth, parts["variable"].values.tolist())
     valid_time = parts["valid_time"].variable.set_dims({dim: parts.sizes[dim] for dim in ("init", "lead")})
     outcomes, errors = table.at(valid_time.values)
-    known = ~np.isnan(outcomes)
-    values = parts.values
+    scored = forecast._mixture if isinstance(forecast, Forecast) else parts.values
+    results = score_outcomes(scored, list(table.columns.values()), outcomes, errors, int((~np.isnan(outcomes)).sum()))
+
+    arrays = {"truth": outcomes, **dict(zip(Scores._fields, results, strict=True))}
+    coords = {dim: parts[dim].variable for dim in ("init", "lead") if dim in parts.coords}
+    return xr.Dataset(
+        {name: (("init", "lead", "variable"), array) for name, array in arrays.items()},
+        coords | {"variable": list(table.columns), "valid_time": valid_time},
+        dict(forecast.attrs),
+    )
+
+
+def score_outcomes(
+    forecast: Mixture | np.ndarray,
+    columns: Sequence[Mapping[int, float]],
+    outcomes: np.ndarray,
+    errors: np.ndarray,
+    cells: int,
+) -> np.ndarray:
+    """The fields of `Scores` over (field, start, lead, column), for a mixture or an ensemble as a plain array.
+
+    Each column gives its weights by position of the variable. `cells` counts the outcomes of the whole job, of which
+    this may be one batch.
+    """
+    mixture, values = (forecast, forecast.components) if isinstance(forecast, Mixture) else (None, forecast)
     starts, leads, members, variables = values.shape
-    mixture = forecast._mixture if isinstance(forecast, Forecast) else None
+    known = ~np.isnan(outcomes)
     if mixture is not None:
-        each = atoms_per_member(members, len(mixture.residuals), max(int(known.sum()), 1), bool(table.error_std.any()))
+        each = atoms_per_member(members, len(mixture.residuals), max(cells, 1), bool(errors[known].any()))
 
     results = np.full((len(Scores._fields), *outcomes.shape), np.nan)
     step = max(1, min(_BLOCK_VALUES // (members * variables), 1024))
@@ -76,7 +101,7 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
             components = _by_variable(values[first : first + step, lead])
             if mixture is not None:
                 scale = _by_variable(mixture.scale[first : first + step, lead])
-            for column, operator in enumerate(table.columns.values()):
+            for column, operator in enumerate(columns):
                 rows = np.flatnonzero(known[first : first + step, lead, column])
                 if not len(rows):
                     continue
@@ -90,14 +115,7 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
                     residuals = weights[:, None] * mixture.residuals[:, lead, terms].T
                     scores = score_mixture(combined, factors, residuals, outcomes[cell], errors[cell], each)
                 results[:, *cell] = scores
-
-    arrays = {"truth": outcomes, **dict(zip(Scores._fields, results, strict=True))}
-    coords = {dim: parts[dim].variable for dim in ("init", "lead") if dim in parts.coords}
-    return xr.Dataset(
-        {name: (("init", "lead", "variable"), array) for name, array in arrays.items()},
-        coords | {"variable": list(table.columns), "valid_time": valid_time},
-        dict(forecast.attrs),
-    )
+    return results
 
 
 def summarize(starts: xr.Dataset) -> xr.Dataset:

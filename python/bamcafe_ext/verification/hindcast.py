@@ -1,0 +1,198 @@
+"""Would the forecast have helped? Rolling starts after a training period, against four baselines."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext._runtime.provenance import attributes
+from bamcafe_ext._runtime.seeds import Purpose, generator
+from bamcafe_ext.assimilation import calibration
+from bamcafe_ext.assimilation.calibration import Calibration
+from bamcafe_ext.data.clock import spell
+from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.models.model import Model
+from bamcafe_ext.verification import bootstrap
+from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES, score_baselines
+from bamcafe_ext.verification.cells import Scores
+from bamcafe_ext.verification.rolling import score_rolling
+from bamcafe_ext.verification.schedule import Schedule, scored_columns, training_rows
+from bamcafe_ext.verification.scores import summarize
+from bamcafe_ext.verification.verdict import judge
+
+SYSTEMS = ("bamcafe", "physics", *BASELINES)
+
+_DIMS = ("system", "init", "lead", "variable")
+_NOT_OF_THE_FILTER = ("variables", "recipe", "components", "step", "lag", "trajectories")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hindcast:
+    """The result of `hindcast`. It prints as its verdict.
+
+    Attributes
+    ----------
+    scores : Dataset (system, lead, variable)
+        The scores of `verify`, each with a 95% interval from ``<score>_lower`` to ``<score>_upper``. The variables are
+        the record's columns.
+    pit : DataArray (system, init, lead, variable)
+        Each outcome's quantile in its forecast, for rank histograms.
+    verdict : list of str
+        Where the forecast beats each baseline in CRPS, and where it does not.
+    forecaster : Forecaster
+        Fitted on the training period. ``update(obs)`` brings it to the end of the record.
+    calibration : Calibration or None
+    """
+
+    scores: xr.Dataset
+    pit: xr.DataArray
+    verdict: list[str]
+    forecaster: Forecaster
+    calibration: Calibration | None = None
+
+    def __repr__(self) -> str:
+        first, last = map(spell, self.pit["init"].values[[0, -1]])
+        return "\n".join([f"<Hindcast of {self.pit.sizes['init']:,} starts, from {first} to {last}>", *self.verdict])
+
+
+def hindcast(
+    model: Model,
+    obs: Observations,
+    leads: int | Sequence[int],
+    *,
+    train_until: Any,
+    calibrate: Sequence[str] = (),
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    client: Any = None,
+    **forecaster_arguments: Any,
+) -> Hindcast:
+    """Fit on the first part of a record, forecast from each later row, and compare with four baselines.
+
+    The baselines are the model's own ensemble (``physics``), an autoregression, persistence and climatology. All that
+    is fitted sees the training period alone, and no start sees a later observation.
+
+    Parameters
+    ----------
+    model : Model
+    obs : Observations
+        The whole record.
+    leads : int or list of int
+    train_until : number or date
+        The end of the training period. "2001" and "2001-12" include the whole of that year or month.
+    calibrate : list of str
+        Parameters to fit first. Physics then uses the calibrated model too.
+    bounds : mapping, optional
+        As in `calibrate`.
+    client : dask.distributed.Client, optional
+        Shares out the calibration and the training.
+    **forecaster_arguments
+        As in `Forecaster`.
+
+    Examples
+    --------
+    >>> from bamcafe_ext import Recipe, models, simulate
+    >>> model = models.RechargeOscillator()
+    >>> truth = simulate(model, duration=359, save_every=1, start="1980-01-01", seed=0)
+    >>> obs = Observations(truth.sel(variable=["T"]), error_std=0.1)
+    >>> result = hindcast(model, obs, 3, train_until="2001", recipe=Recipe(epochs=2), seed=0)
+    >>> result.scores["crps"].shape
+    (5, 3, 1)
+    """
+    forecaster = Forecaster(model, leads, **forecaster_arguments)
+    training = require_observations(obs)._with_rows(training_rows(obs._rows, train_until))
+    scored_columns(obs._instruments, forecaster.variables)
+    names = [calibrate] if isinstance(calibrate, str) else [] if calibrate is None else list(calibrate)
+    if bounds and not names:
+        raise ValueError("bounds limits a calibration, and none was asked for. Name the parameters in calibrate.")
+
+    fit = None
+    if names:
+        arguments = forecaster_arguments | {"seed": forecaster.seed}
+        settings = {name: value for name, value in arguments.items() if name not in _NOT_OF_THE_FILTER}
+        fit = calibration.calibrate(model, training, names, bounds=bounds, client=client, **settings)
+        forecaster = Forecaster(fit.model, leads, **arguments)
+    result = score_forecaster(forecaster.fit(training, client=client), obs)
+    result.scores.attrs["calibrated"] = ", ".join(names) or "none"
+    return dataclasses.replace(result, calibration=fit)
+
+
+def score_forecaster(forecaster: Forecaster, obs: Observations) -> Hindcast:
+    """The same as `hindcast`, for a forecaster that is fitted already. It is left unchanged.
+
+    The training period is all that the forecaster has seen. `obs` continues that record, with or without repeating it.
+    """
+    if not isinstance(forecaster, Forecaster):
+        raise TypeError(f"forecaster is a {type(forecaster).__name__}. Give a fitted Forecaster.")
+    tracker, _ = forecaster._require_fit()
+    schedule = Schedule.of(tracker, tracker.later_rows(obs), forecaster.variables, forecaster.leads)
+    columns, seed = list(schedule.operator), forecaster.seed
+
+    results = np.empty((len(SYSTEMS), len(Scores._fields), *schedule.outcomes.shape))
+    diverged = score_rolling(forecaster, schedule, results[:2])
+    for number in range(len(columns)):
+        results[2:, ..., number] = score_baselines(schedule, number)
+    fields = Scores(*results.swapaxes(0, 1))  # each (system, start, lead, column)
+
+    overlaps = [schedule.overlap(lead) for lead in forecaster.leads]
+    trained = (~np.isnan(tracker.seen.values)).sum(axis=0)[schedule.places]
+    verdict = judge(dict(zip(SYSTEMS, fields.crps, strict=True)), forecaster.leads, columns, trained, overlaps, seed)
+    verdict += _notes(schedule, trained, diverged)
+
+    attrs = forecaster._issuer(0).attributes() | attributes(
+        train_until=spell(tracker.seen.labels[-1]),
+        starts=len(schedule.counts),
+        possible_starts=schedule.possible,
+        physics_diverged=diverged,
+        confidence=bootstrap.CONFIDENCE,
+        resamples=bootstrap.RESAMPLES,
+        verdict="\n".join(verdict),
+    )
+    coords = {"system": list(SYSTEMS), "lead": forecaster.leads, "variable": columns}
+    scores = _summary(fields, schedule.outcomes, overlaps, seed).assign_coords(coords).assign_attrs(attrs)
+    pit = xr.DataArray(fields.pit.copy(), coords | {"init": schedule.labels}, _DIMS, "pit", attrs)
+    return Hindcast(scores, pit, verdict, forecaster)
+
+
+def _summary(fields: Scores, outcomes: np.ndarray, overlaps: Sequence[float], seed: int) -> xr.Dataset:
+    """The scores with their intervals, over (system, lead, variable)."""
+    systems = []
+    for arrays in zip(*fields, strict=True):
+        named = Scores(*arrays)._asdict() | {"truth": np.where(np.isnan(arrays[0]), np.nan, outcomes)}
+        systems.append(summarize(xr.Dataset({name: (_DIMS[1:], values) for name, values in named.items()})))
+    scores = xr.concat(systems, "system")
+
+    by_lead = []
+    for lead, overlap in enumerate(overlaps):
+        side_by_side = Scores(*(np.hstack(field[:, :, lead]) for field in fields))  # (start, system × column)
+        resamples = bootstrap.Resamples.of(side_by_side.crps, overlap, generator(seed, Purpose.BOOTSTRAP, lead))
+        by_lead.append(bootstrap.bounds(side_by_side, np.tile(outcomes[:, lead], len(SYSTEMS)), resamples))
+    for name in by_lead[0]:
+        lower, upper = np.stack([ends[name].reshape(2, len(SYSTEMS), -1) for ends in by_lead], axis=2)
+        score = scores[name].where(scores["count"] > 1)
+        scores[f"{name}_lower"], scores[f"{name}_upper"] = np.minimum(score, lower), np.maximum(score, upper)
+    return scores
+
+
+def _notes(schedule: Schedule, trained: np.ndarray, diverged: int) -> list[str]:
+    """What a reader must know about how the scores came about."""
+    starts, notes = len(schedule.counts), []
+    if diverged:
+        notes.append(
+            f"The model's own ensemble diverged from {diverged:,} of {starts:,} starts. Physics is scored only up to "
+            "each divergence, which flatters it."
+        )
+    if bare := [name for name, count in zip(schedule.operator, trained, strict=True) if count < FEWEST_VALUES]:
+        notes.append(
+            f"The training period has fewer than {FEWEST_VALUES} values of {listed(bare)}, too few for an "
+            "autoregression, persistence or climatology."
+        )
+    if not schedule.is_exact:
+        notes.append("The times are uneven, so each outcome is the nearest observation within a quarter of a step.")
+    if starts < schedule.possible:
+        notes.append(f"Of {schedule.possible:,} possible starts, {starts:,} were used, spread over the whole period.")
+    return notes
