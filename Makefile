@@ -5,7 +5,7 @@ VENV ?= .venv
 OUT ?= out
 
 bin := $(abspath $(VENV))/bin
-done := $(VENV)/.done
+done := $(abspath $(VENV))/.done
 native_sources := CMakeLists.txt $(shell find cpp/include cpp/bindings)
 # The editable install lists the package's files, so it is redone when one is added or removed, not when one is edited.
 package_files := $(done)/files-$(firstword $(shell find python -type f ! -name '*.pyc' | sort | cksum))
@@ -15,6 +15,7 @@ export CMAKE_CXX_COMPILER_LAUNCHER ?= $(shell command -v ccache)
 
 .PHONY: help install demo test lint docs dist bench clean
 .DELETE_ON_ERROR:
+.PRECIOUS: $(done)/needs-%
 # Two runs of pip must not share an environment. The compiler still uses every core.
 .NOTPARALLEL:
 
@@ -56,6 +57,9 @@ bench: $(done)/package $(done)/needs-bench ## Time the package against its peers
 
 clean: ## Remove what was built, except the environment
 	rm -rf build dist site $(done)/package
+
+# `make needs-fuzz` installs one group of pyproject.toml.
+needs-%: $(done)/needs-% ;
 
 $(done)/environment:
 	test -x $(bin)/python || $(PYTHON) -m venv $(VENV)

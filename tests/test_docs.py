@@ -1,0 +1,71 @@
+"""The code in the README, the manual and the docstrings runs as it is written."""
+
+import doctest
+import importlib
+import os
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import bamcafe_ext as bc
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?P<skip><!-- not run -->\s*)?^ *```python\n(?P<code>.*?)^ *```$", re.MULTILINE | re.DOTALL)
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT / "python").with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "python").rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+def script_of(text):
+    """The page's Python blocks, each on its own line numbers, so that a traceback points into the page."""
+    script = ""
+    for block in BLOCK.finditer(text):
+        if not block["skip"]:
+            script += "\n" * (text.count("\n", 0, block.start("code")) - script.count("\n"))
+            script += textwrap.dedent(block["code"])
+    return script
+
+
+SCRIPTS = {page: script for page in PAGES if (script := script_of(page.read_text(encoding="utf-8")))}
+
+
+def test_blocks_keep_their_lines_and_marked_ones_are_left_out():
+    page = "```python\na\n```\n<!-- not run -->\n```python\nb\n```\n```sh\nc\n```\n- item\n  ```python\n  d\n  ```\n"
+    assert script_of(page) == "\na" + "\n" * 11 + "d\n"
+
+
+@pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
+def test_page_runs_from_top_to_bottom_in_an_empty_folder(page, tmp_path):
+    # As in a notebook, there is no main file for a cluster's worker processes to import again.
+    command = [sys.executable, "-c", f"exec(compile({SCRIPTS[page]!r}, {str(page)!r}, 'exec'))"]
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
+def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testmod(importlib.import_module(name), verbose=False, optionflags=doctest.ELLIPSIS)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_that_exist(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    public = [*bc.__all__, *(f"models.{name}" for name in bc.models.__all__)]
+    assert [name for name in public if not re.search(rf"`bc\.{name}\b", reference)] == []
