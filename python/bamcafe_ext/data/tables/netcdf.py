@@ -21,7 +21,7 @@ from .overrides import Overrides, position_of
 from .record import Record
 from .words import time_role
 
-_LIBRARY = threading.Lock()  # the NetCDF C library is not thread-safe
+LIBRARY_LOCK = threading.Lock()  # the NetCDF C library is not thread-safe
 
 
 @contextmanager
@@ -70,9 +70,9 @@ def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Recor
     import netCDF4
 
     # From memory, the library reports a file that is cut short; from a path, it makes up zeros for the lost part.
-    with _LIBRARY:
+    with LIBRARY_LOCK:
         with _damage_reported():
-            _check_heaps(content)
+            check_heaps(content)
             dataset = netCDF4.Dataset("table", memory=content)
         try:
             with _damage_reported():
@@ -86,7 +86,7 @@ def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Recor
                 dataset.close()
 
 
-def _check_heaps(content: bytes) -> None:
+def check_heaps(content: bytes) -> None:
     """Refuse a damaged HDF5 global heap, on which the library loops for ever."""
     end = 0
     for heap in re.finditer(rb"GCOL\x01\x00\x00\x00(.{4})\x00{4}", content, re.DOTALL):
