@@ -37,7 +37,7 @@ def decode_lines(content: bytes, encoding: str | None, reading: Reading) -> list
 
 
 def _decode(content: bytes, encoding: str | None, reading: Reading) -> str:
-    known = encoding or _evident_encoding(content)
+    known = encoding or evident_encoding(content)
     try:
         text = content.decode(known or "UTF-8")
     except LookupError:
@@ -52,7 +52,7 @@ def _decode(content: bytes, encoding: str | None, reading: Reading) -> str:
     return text
 
 
-def _evident_encoding(content: bytes) -> str | None:
+def evident_encoding(content: bytes) -> str | None:
     for mark, name in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return name

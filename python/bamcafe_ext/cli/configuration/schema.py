@@ -1,0 +1,207 @@
+"""The tables and keys of a configuration.
+
+Keys that go on to the library are taken from its signatures, and it checks their values, so the two cannot drift apart.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator, model_validator
+from pydantic_core import PydanticCustomError
+
+from bamcafe_ext._runtime.arguments import listed, near_miss, shown
+from bamcafe_ext.assimilation.smoothing import smooth
+from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.learning.recipe import Recipe
+from bamcafe_ext.models.equations import Equations
+
+_MOST_ERRORS = 8
+_KINDS = {
+    "string_type": "text in quotes",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "list_type": "a list in square brackets",
+    "dict_type": "a table",
+    "model_type": "a table",
+}
+_OTHER_WORDS = {
+    "file": "path",
+    "sep": "separator",
+    "delimiter": "separator",
+    "na_values": "missing",
+    "skiprows": "first_line",
+    "weights": "operator",
+    "equations": "drift",
+    "horizon": "leads",
+    "thresholds": "events",
+    "sigma": "error_std",
+    "std": "error_std",
+}
+
+
+def _keywords(function: Callable[..., Any], *but: str) -> tuple[str, ...]:
+    parameters = inspect.signature(function).parameters.values()
+    return tuple(each.name for each in parameters if each.kind != each.VAR_KEYWORD and each.name not in but)
+
+
+def _either(kinds: str) -> WrapValidator:
+    """One error for a union of types, where pydantic would give one for each."""
+
+    def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise PydanticCustomError("either", kinds) from None
+
+    return WrapValidator(validate)
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(strict=True, extra="allow", frozen=True, allow_inf_nan=False)
+    passed_on: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [*cls.model_fields, *cls.passed_on]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keys that go on to the library as they are."""
+        return dict(self.model_extra or {})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        known = cls.known_keys()
+        if isinstance(given, dict) and (unknown := [key for key in given if key not in known]):
+            raise PydanticCustomError("unknown_keys", "", {"unknown": unknown, "known": known})
+        return given
+
+
+class Data(_Table):
+    passed_on = _keywords(read_table, "path")
+    path: str | None = None
+
+
+class Observe(_Table):
+    column: Annotated[str | int | None, _either("a column's name or number")] = None
+    error_std: Annotated[float | str, _either("a number, or the name of a column of errors")]
+    operator: dict[str, float] | None = None
+    error_correlation: dict[str, float] = {}
+
+
+class ModelTable(_Table):
+    passed_on = _keywords(Equations, "parameters")
+    name: str | None = None
+    parameters: dict[str, Annotated[int | float, _either("a finite number")]] = {}
+    calibrate: list[str] = []
+    bounds: dict[str, Any] = {}
+
+
+class RecipeTable(_Table):
+    passed_on = tuple(field.name for field in dataclasses.fields(Recipe) if field.name != "network")
+
+
+SMOOTHER_KEYS = _keywords(smooth, "model", "obs", "store", "variables", "seed", "threads")
+
+
+class ForecastTable(_Table):
+    passed_on = (*_keywords(Forecaster, "model", "leads", "recipe"), *SMOOTHER_KEYS)
+    leads: Annotated[int | list[int], _either("a number of steps, or a list of them")]
+    recipe: RecipeTable = RecipeTable()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _recipe_by_name(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(given.get("recipe"), str):
+            return given | {"recipe": {"base": given["recipe"]}}
+        return given
+
+
+class Event(_Table):
+    variable: str
+    above: float | None = None
+    below: float | None = None
+
+
+class ReportTable(_Table):
+    title: str | None = None
+    units: dict[str, str] = {}
+    variables: list[str] = []
+
+
+class Presentation(_Table):
+    """What a report shows. It has no effect on the forecast."""
+
+    report: ReportTable = ReportTable()
+    events: dict[str, Event] = {}
+
+
+class Reading(_Table):
+    """How a file becomes observations."""
+
+    data: Data = Data()
+    observe: dict[str, Observe] = Field(min_length=1)
+
+
+class Configuration(Presentation, Reading):
+    model: ModelTable
+    forecast: ForecastTable
+
+    @classmethod
+    def checked(cls, tables: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(tables)
+        except ValidationError as error:
+            raise ValueError(described(error)) from None
+
+
+_HOMES: dict[str, type[_Table]] = {
+    "data": Data,
+    "observe.NAME": Observe,
+    "model": ModelTable,
+    "forecast": ForecastTable,
+    "forecast.recipe": RecipeTable,
+    "events.NAME": Event,
+    "report": ReportTable,
+}
+
+
+def described(error: ValidationError) -> str:
+    """A line for each mistake, which starts with its key."""
+    lines = [line for detail in error.errors(include_url=False) for line in _lines(detail)]
+    return "\n".join(lines[:_MOST_ERRORS])
+
+
+def _lines(detail: Mapping[str, Any]) -> list[str]:
+    place, kind = [part for part in detail["loc"] if isinstance(part, str)], detail["type"]
+    key = ".".join(place)
+    if kind == "unknown_keys":
+        known = detail["ctx"]["known"]
+        return [
+            f"{'.'.join([*place, name])} is not a known key.{_suggestion(name, key, known)}"
+            for name in detail["ctx"]["unknown"][:_MOST_ERRORS]
+        ]
+    if key == "observe" and kind in ("missing", "too_short"):
+        return ["Nothing is observed. Add a table such as [observe.T], with error_std, for each observed variable."]
+    if kind == "missing":
+        return [f"The table [{key}] is missing." if len(place) == 1 else f"{key} is missing."]
+    if kind == "model_type" and len(place) == 2 and place[0] in ("observe", "events"):
+        return [f"{key} must be a table. Put each under a heading of its own, such as [{place[0]}.NAME]."]
+    wanted = detail["msg"] if kind == "either" else _KINDS.get(kind)
+    if wanted is None:
+        return [f"{key}: {detail['msg']}."]
+    subject = f"Each item of {key}" if len(place) < len(detail["loc"]) else key
+    return [f"{subject} must be {wanted}, not {shown(detail['input'])}."]
+
+
+def _suggestion(name: str, table: str, known: list[str]) -> str:
+    hint = near_miss(_OTHER_WORDS.get(name, name), known)
+    if homes := [f"[{home}]" for home, kind in _HOMES.items() if name in kind.known_keys()]:
+        return f" It belongs under {' or '.join(homes)}.{hint}"
+    if table == "model":
+        return f"{hint} A parameter goes in model.parameters."
+    return hint or f" Choose from {listed(known, 30)}."

@@ -1,0 +1,72 @@
+"""``bamcafe demo`` and ``bamcafe experiment``."""
+
+import dataclasses
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bamcafe_ext._runtime.arguments import choice
+from bamcafe_ext.cli import notices, terminal
+from bamcafe_ext.cli.output import REPORT, Output, write_netcdf, write_report
+from bamcafe_ext.cli.scheduler import connected
+
+if TYPE_CHECKING:
+    from bamcafe_ext.experiments.outcome import Outcome
+
+_FILES = ("scores.nc", REPORT)
+_DPI = 200
+
+
+def run_demo(out: Path, seed: int) -> None:
+    output = Output(out, "demo")
+    output.check(_FILES)
+    from bamcafe_ext.experiments import demo
+
+    with output.held(), notices.collected(terminal.warn) as heard:
+        outcome = demo.run(seed=seed)
+        _publish(outcome, output, heard, with_figures=False)
+    _print(outcome, out)
+
+
+def run_experiment(
+    name: str, out: Path, seed: int, recipe: str, leads: str | None, reduced: bool, scheduler: str | None
+) -> None:
+    choice("The experiment", name, ("l96", "triad"))
+    choice("--recipe", recipe, ("auto", "paper"))
+    output = Output(out, f"experiment-{name}")
+    output.check([*_FILES, "figures/any.png"])
+    module = importlib.import_module(f"bamcafe_ext.experiments.{name}")
+    chosen = None if leads is None else _leads(leads, module.LEADS)
+    settings = {"seed": seed, "recipe": recipe, "leads": chosen, "reduced": reduced}
+    stages = output.stages(settings).folder
+    with output.held(), connected(scheduler) as client, notices.collected(terminal.warn) as heard:
+        if stages is not None and stages.exists():
+            terminal.note("Resuming from an earlier run's finished stages.")
+        outcome = module.run(**settings, client=client, stages=stages)
+        _publish(outcome, output, heard, with_figures=True)
+    _print(outcome, out)
+
+
+def _leads(text: str, most: int) -> list[int]:
+    words = text.replace(",", " ").split()
+    if not words or not all(word.isdecimal() and len(word) < 9 and 1 <= int(word) <= most for word in words):
+        raise ValueError(f"--leads is {text!r}. Give whole numbers from 1 to {most} between commas, such as 1,20.")
+    return sorted(set(map(int, words)))
+
+
+def _publish(outcome: "Outcome", output: Output, heard: list[str], *, with_figures: bool) -> None:
+    report = outcome.report
+    with output.publishing() as draft:
+        write_netcdf(outcome.scores, draft / "scores.nc")
+        write_report(dataclasses.replace(report, warnings=list(dict.fromkeys([*report.warnings, *heard]))), draft)
+        if with_figures:
+            (draft / "figures").mkdir()
+            for name, figure in outcome.figures.items():
+                for extension in ("png", "pdf"):
+                    figure.savefig(draft / "figures" / f"{name}.{extension}", dpi=_DPI)
+
+
+def _print(outcome: "Outcome", out: Path) -> None:
+    terminal.say(outcome.report.title)
+    terminal.table(outcome.summary)
+    terminal.say(f"Report: {out / REPORT}")

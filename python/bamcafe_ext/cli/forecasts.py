@@ -1,0 +1,152 @@
+"""``bamcafe forecast``, for one record or many."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bamcafe_ext._runtime.stages import Stages
+from bamcafe_ext.assimilation.diagnostics import diagnose
+from bamcafe_ext.cli import notices, terminal
+from bamcafe_ext.cli.bulletin import FILES, Bulletin
+from bamcafe_ext.cli.configuration.schema import Presentation
+from bamcafe_ext.cli.configuration.setup import Setup
+from bamcafe_ext.cli.fitting import Fitted, fit, fit_on_worker, kept
+from bamcafe_ext.cli.memo import Memo
+from bamcafe_ext.cli.output import REPORT, Output, write_report
+from bamcafe_ext.cli.pages.forecast import forecast_page
+from bamcafe_ext.cli.records import Record, read_record
+from bamcafe_ext.cli.scheduler import connected
+
+
+class _Job(NamedTuple):
+    folder: str
+    record: Record
+    stages: Stages
+    warnings: list[str]
+
+
+def run_forecast(config: Path, records: Sequence[Path], out: Path, seed: int | None, scheduler: str | None) -> None:
+    with notices.collected(terminal.warn) as heard:
+        setup = Setup.load(config, seed)
+    paths, output = list(dict.fromkeys(records)) or [setup.record_path], Output(out, "forecast")
+    if len(paths) > 1:
+        with output.held(), connected(scheduler) as client:
+            failed = _Batch(setup, output, paths, heard).run(client)
+        if failed:
+            raise ValueError(f"{len(failed)} of {len(paths)} records failed: {', '.join(map(str, failed))}.")
+        return
+    output.check(FILES, [config, *paths])
+    job = _prepare(setup, output, paths[0], "", heard)
+    with output.held(), connected(scheduler) as client:
+        bulletin = _finish(setup, output, job, fit(setup, job.record.obs, job.stages, client))
+    bulletin.print(out / REPORT)
+
+
+def publish(bulletin: Bulletin, output: Output, folder: str = "") -> None:
+    with output.publishing(folder) as draft:
+        bulletin.write(draft)
+        write_report(forecast_page(bulletin), draft)
+
+
+def _prepare(setup: Setup, output: Output, path: Path, folder: str, earlier: list[str]) -> _Job:
+    with notices.collected(terminal.warn) as heard:
+        record = read_record(path, setup.config, setup.model)
+    return _Job(folder, record, output.stages(setup.identity(), record.identity(), folder), [*earlier, *heard])
+
+
+def _finish(setup: Setup, output: Output, job: _Job, fitted: Fitted) -> Bulletin:
+    prefix = f"{job.record.path}: " if job.folder else ""
+    terminal.tell_resumed(job.stages.resumed, prefix)
+    for warning in fitted.warnings:
+        terminal.warn(prefix + warning)
+    shown = Presentation(report=setup.config.report, events=setup.config.events)
+    memo = Memo(reading=job.record.reading, lessons=job.record.lessons, shown=shown)
+    memo = memo.with_fit(fitted.calibration, diagnose(fitted.posterior))
+    bulletin = Bulletin(fitted.forecaster, job.record, memo, [*job.warnings, *fitted.warnings], fitted.posterior)
+    publish(bulletin, output, job.folder)
+    return bulletin
+
+
+class _Batch:
+    """Many records under one configuration. This process reads and writes all files, and workers only fit."""
+
+    def __init__(self, setup: Setup, output: Output, paths: list[Path], heard: list[str]) -> None:
+        self._setup, self._output, self._paths, self._warnings = setup, output, paths, heard
+        self._rows: dict[Path, dict[str, Any]] = {}
+        self._failed: list[Path] = []
+
+    def run(self, client: Any) -> list[Path]:
+        """Returns the records that failed."""
+        setup, jobs = self._setup, []
+        for path, folder in zip(self._paths, folder_names(self._paths), strict=True):
+            with self._alone(path):
+                self._output.check([f"{folder}/{name}" for name in FILES], [setup.path, path])
+                jobs.append(_prepare(setup, self._output, path, folder, self._warnings))
+        for job, fitted in self._in_turn(jobs, client):
+            with self._alone(job.record.path):
+                bulletin = _finish(setup, self._output, job, fitted())
+                self._rows[job.record.path] = bulletin.row() | {"Report": self._output.folder / job.folder / REPORT}
+        rows = [self._rows.get(path, {"Report": "failed"}) for path in self._paths]
+        table = pd.DataFrame(rows, pd.Index(map(str, self._paths), name="Record"), dtype=object)
+        terminal.table(table[sorted(table, key="Report".__eq__)])
+        return self._failed
+
+    def _in_turn(self, jobs: list[_Job], client: Any) -> Iterator[tuple[_Job, Callable[[], Fitted]]]:
+        """Each job, with the call that gives its fit. One that an earlier run began goes on from its stages here."""
+        setup, futures = self._setup, {}
+        here = [job for job in jobs if client is None or (job.stages.folder and job.stages.folder.exists())]
+        for job in (job for job in jobs if not any(job is other for other in here)):
+            with warnings.catch_warnings():
+                # Dask advises scattering a large record, but that would be lost with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures[client.submit(partial(fit_on_worker, setup, job.record.obs), pure=False)] = job
+        for job in here:
+            yield job, partial(fit, setup, job.record.obs, job.stages, client)
+        if futures:
+            from distributed import as_completed
+
+            for future in as_completed(futures, loop=client.loop):
+                job = futures.pop(future)
+                yield job, partial(kept, job.stages, partial(_result, future), setup)
+
+    @contextmanager
+    def _alone(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except terminal.REFUSALS as error:
+            if isinstance(error, OSError) and error.errno:  # a fault of the machine, which the next record would meet
+                raise
+            self._failed.append(path)
+            terminal.note(f"Error: {path}: {terminal.cause(error).removeprefix(f'{path.name}: ')}")
+
+
+def _result(future: Any) -> Fitted:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        raise ValueError("Each worker that took this record died. Give the workers more memory.") from None
+
+
+def folder_names(paths: Sequence[Path]) -> list[str]:
+    """Each file's name without its extension, or with it, or with its folder too: the first that is its own."""
+    names: dict[int, str] = {}
+    spellings = [(path.stem, path.name, f"{path.absolute().parent.name}-{path.stem}") for path in paths]
+    for level in range(3):
+        wanted = {index: each[level].lstrip(".") for index, each in enumerate(spellings) if index not in names}
+        # Some file systems ignore case.
+        counts = Counter(name.casefold() for name in (*wanted.values(), *names.values()))
+        names |= {index: name for index, name in wanted.items() if name and counts[name.casefold()] == 1}
+    for index in (index for index in range(len(paths)) if index not in names):
+        name = paths[index].stem.lstrip(".")
+        while not name or name.casefold() in map(str.casefold, names.values()):
+            name += f"-{index + 1}" if name else "record"
+        names[index] = name
+    return [names[index] for index in range(len(paths))]

@@ -1,0 +1,127 @@
+"""From a file and the [data] and [observe] tables to observations."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bamcafe_ext._runtime.arguments import listed, near_miss
+from bamcafe_ext.cli.configuration.schema import Data, Observe, Reading
+from bamcafe_ext.cli.configuration.setup import blaming, ring_sites
+from bamcafe_ext.data.observations import Observations
+from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.models.model import Model
+
+# What a long record settles by itself, and a few new rows may not: the reader's sentence, and its override.
+_LESSONS: dict[str, dict[str, Any]] = {
+    "The day comes before the month.": {"dayfirst": True},
+    "The month comes before the day.": {"dayfirst": False},
+    "The decimal mark is a comma.": {"decimal": ","},
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    path: Path
+    obs: Observations
+    reading: Reading  # with a table for each site of a ring, and each column by name
+    account: dict[str, str]  # the reader's sentences by topic
+
+    @property
+    def lessons(self) -> dict[str, Any]:
+        said = " ".join(self.account.values())
+        return {key: value for words, lesson in _LESSONS.items() if words in said for key, value in lesson.items()}
+
+    def identity(self) -> Any:
+        digest = hashlib.sha256()
+        for values in (self.obs.data.index, self.obs.data, self.obs.error_std, self.obs.error_correlation):
+            digest.update(b"" if values is None else np.asarray(values).tobytes())
+        return digest.hexdigest(), self.obs.operator
+
+
+def read_record(path: Path, reading: Reading, model: Model, lessons: Mapping[str, Any] | None = None) -> Record:
+    frame = read_frame(path, reading.data.arguments, "Such keys go under [data] in a configuration.", lessons)
+    with blaming(f"{path.name}:"):
+        tables: dict[str, Observe] = {}
+        for name, table in reading.observe.items():
+            found = _resolved(name, table, list(frame.columns), model)
+            tables |= found if name in found else found | tables  # a site's own table wins over its ring's
+        values = pd.DataFrame({name: frame[table.column] for name, table in tables.items()})
+        errors = {
+            name: frame[table.error_std] if isinstance(table.error_std, str) else table.error_std
+            for name, table in tables.items()
+        }
+        varies = any(isinstance(table.error_std, str) for table in tables.values())
+        obs = Observations(
+            values,
+            pd.DataFrame(errors, values.index) if varies else errors,
+            operator={name: table.operator for name, table in tables.items() if table.operator is not None},
+            error_correlation=_correlation(tables),
+        )
+    return Record(path, obs, Reading(data=Data(**reading.data.arguments), observe=tables), frame.attrs["reading"])
+
+
+def read_frame(
+    path: Path, overrides: Mapping[str, Any], advice: str, lessons: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """`read_table`. A lesson answers a question that the file leaves open, and `advice` says how the user can."""
+    try:
+        return read_table(path, **overrides)
+    except (ValueError, TypeError) as error:
+        asked = {key for key in Data.passed_on if f"{key}=" in str(error)}
+        if answers := {key: value for key, value in (lessons or {}).items() if key in asked and key not in overrides}:
+            return read_frame(path, {**overrides, **answers}, advice, lessons)
+        if isinstance(error, TypeError):
+            raise ValueError(f"data.{error}") from None
+        message = str(error).replace("=True", "=true").replace("=False", "=false")
+        raise ValueError(f"{message} {advice}" if asked else message) from None
+
+
+def _resolved(name: str, table: Observe, columns: list[str], model: Model) -> dict[str, Observe]:
+    key, column = f"observe.{name}", name if table.column is None else table.column
+    if table.operator is None and (sites := ring_sites(name, model)):
+        suffixes = [site[len(name) :] for site in sites if f"{column}{site[len(name) :]}" in columns]
+        if not suffixes:
+            raise ValueError(
+                f"{key} is a ring, and the file has no columns such as '{column}{sites[0][len(name) :]}' "
+                f"({listed(columns)}). Give the start of their names as {key}.column."
+            )
+        return {
+            name + suffix: Observe(
+                column=f"{column}{suffix}",
+                error_std=_column(f"{key}.error_std", table.error_std + suffix, columns)
+                if isinstance(table.error_std, str)
+                else table.error_std,
+            )
+            for suffix in suffixes
+        }
+    if isinstance(table.error_std, str):
+        _column(f"{key}.error_std", table.error_std, columns)
+    return {name: table.model_copy(update={"column": _column(f"{key}.column", column, columns)})}
+
+
+def _column(key: str, wanted: str | int, columns: list[str]) -> str:
+    if isinstance(wanted, int):
+        if not 1 <= wanted <= len(columns):
+            raise ValueError(f"{key} is {wanted}, but the columns of values run from 1 to {len(columns)}.")
+        return columns[wanted - 1]
+    if wanted not in columns:
+        raise ValueError(
+            f"{key}: the file has no column {wanted!r}. It has {listed(map(repr, columns), 12)}."
+            + near_miss(wanted, columns)
+        )
+    return wanted
+
+
+def _correlation(tables: Mapping[str, Observe]) -> np.ndarray | None:
+    if not any(table.error_correlation for table in tables.values()):
+        return None
+    names, matrix = list(tables), np.eye(len(tables))
+    for row, table in enumerate(tables.values()):
+        for other, value in table.error_correlation.items():
+            matrix[row, names.index(other)] = matrix[names.index(other), row] = value
+    return matrix

@@ -1,0 +1,102 @@
+"""What the commands print. Users' text is printed as it stands: never as markup, and never as a control code."""
+
+import os
+import sys
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+import pandas as pd
+import typer
+
+from bamcafe_ext.cli import notices
+from bamcafe_ext.models.integration import DivergenceError
+
+# The library raises these, with a message that names the cause and the way out.
+REFUSALS = (ValueError, TypeError, OSError, MemoryError, ImportError, DivergenceError)
+BAD_INPUT, INTERRUPTED = 2, 130
+
+_TOPIC_WIDTH = 10
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Runs a command, whose warnings and refusals become plain sentences."""
+    try:
+        with notices.collected(warn):
+            yield
+    except BrokenPipeError:
+        raise  # typer ends quietly
+    except KeyboardInterrupt:
+        note("Interrupted. The same command goes on from its last finished stage.")
+        raise typer.Exit(INTERRUPTED) from None
+    except REFUSALS as error:
+        if os.environ.get("BAMCAFE_TRACEBACK"):
+            raise
+        note(f"Error: {cause(error)}")
+        raise typer.Exit(BAD_INPUT) from None
+
+
+def cause(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return str(error) or ("There is not enough memory." if isinstance(error, MemoryError) else type(error).__name__)
+
+
+def say(text: str = "") -> None:
+    typer.echo(_printable(text))
+
+
+def note(text: str) -> None:
+    typer.echo(_printable(text), err=True)
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {text}")
+
+
+def tell_resumed(stages: Iterable[str], prefix: str = "") -> None:
+    if finished := [stage for stage in dict.fromkeys(stages) if stage != "seed"]:
+        note(f"{prefix}Resumed with an earlier run's {', '.join(finished)}.")
+
+
+def facts(items: Mapping[str, str]) -> None:
+    width = _screen_width() or sys.maxsize
+    for topic, text in items.items():
+        start = f"{topic}:".ljust(_TOPIC_WIDTH)
+        say(textwrap.fill(text, width, initial_indent=start, subsequent_indent=" " * len(start)))
+
+
+def table(frame: pd.DataFrame, digits: int = 3) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from bamcafe_ext.report.formatting import format_table
+
+    columns = format_table(frame, digits)
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for column in columns:
+        grid.add_column(Text(_printable(column.heading)), justify="right", overflow="fold")
+    if not columns[0].numeric:
+        grid.columns[0].justify = "left"
+    for row in zip(*(column.cells for column in columns), strict=True):
+        grid.add_row(*(Text(_printable(cell)) for cell in row))
+    console = Console(width=_screen_width() or 1000)
+    console.line()
+    console.print(grid)
+    console.line()
+
+
+def _screen_width() -> int | None:
+    """None in a pipe, where a line is never wrapped."""
+    return typer.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def _printable(text: str) -> str:
+    """Control codes are spelled out, and a minus sign becomes the one that programs read."""
+    shown = "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" and c != "\n" else c for c in text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return shown.replace("−", "-").encode(encoding, "replace").decode(encoding)
