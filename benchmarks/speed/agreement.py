@@ -2,19 +2,22 @@
 
 import numpy as np
 
-# Chance exceeds this once in two million normal values, and a whole run compares about two thousand.
+# Chance exceeds this once in two million normal values, and a whole run compares a few thousand.
 STANDARD_ERRORS = 5.0
 _BLOCKS = 10
+_MANY_MEMBERS = 2000
 
 
 def ensemble_distance(ensemble: np.ndarray, reference: np.ndarray) -> float:
-    """The largest difference, in standard errors, among each variable's mean and the variance of all together.
+    """The largest difference, in standard errors, among the variables' means and variances.
 
-    Both are (member, variable). Pooled, the variance's estimate is nearly normal for a slice of few members too.
+    Both are (member, variable). One variance's estimate is far from normal with few members, so those get only
+    the variance of all variables together.
     """
     reference = reference.astype(float)
     standardised = [(values - reference.mean(axis=0)) / reference.std(axis=0) for values in (ensemble, reference)]
-    theirs, ours = (np.column_stack([z, np.square(z).mean(axis=1)]) for z in standardised)
+    singly = slice(None if len(ensemble) >= _MANY_MEMBERS else 0)
+    theirs, ours = (np.column_stack([z, (z**2).mean(axis=1), z[:, singly] ** 2]) for z in standardised)
     error = ours.std(axis=0) * np.sqrt(1 / len(theirs) + 1 / len(ours))
     return float(np.max(np.abs(theirs.mean(axis=0) - ours.mean(axis=0)) / error))
 

@@ -63,10 +63,11 @@ def scaling(sweeps: list[Result]) -> Figure:
     for ax, label in zip(axes[1], _AXES.values(), strict=True):
         ax.set_xlabel(label)
         low, high = ax.get_xlim()
-        ax.xaxis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 2, 5)))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1,) if high > 50 * low else (1, 3)))
     for axis in (axis for ax in axes.flat for axis in (ax.xaxis, ax.yaxis)):
         axis.set_major_formatter(_PLAIN)
         axis.set_minor_formatter(NullFormatter())
+    axes[0, 0].yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes[0, 0].set_ylabel("Time (s)")
     axes[1, 0].set_ylabel("Peak memory added (MB)")
     style.legend(chart)

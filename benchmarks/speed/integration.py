@@ -75,7 +75,7 @@ def _compare(
         if (few := sizes[name][1]) not in references:
             references[few] = integrators["BAMCAFE"](model, start, members, few)
         distance = ensemble_distance(contender.output, references[few])
-        checks.append(check(f"{title}, {name}: means and variance, in standard errors", distance, STANDARD_ERRORS))
+        checks.append(check(f"{title}, {name}: means and variances, in standard errors", distance, STANDARD_ERRORS))
     return times, checks
 
 

@@ -18,11 +18,13 @@ def _simulate(threads: int, members: int = 256, sites: int = 40, steps: int = 10
     return partial(final_ensemble, bc.models.Lorenz96(sites), start, members, steps, threads=threads)
 
 
-def _smooth(threads: int, members: int = 100, sites: int = 40, lag: int = LAG, rows: int = 100) -> Callable[[], Any]:
+def _smooth(
+    threads: int, members: int = 100, sites: int = 40, lag: int = LAG, rows: int = 100, **settings: Any
+) -> Callable[[], Any]:
     """With a long step, so that the analysis is most of the time."""
     model = bc.models.Lorenz96(sites, dt=0.01)
     truth, seen = twin(model, rows, slice(1, None, 2))
-    settings = {"members": members, "lag": lag, "x0": ensemble_near(truth[0], members), "localization": 4}
+    settings |= {"members": members, "lag": lag, "x0": ensemble_near(truth[0], members), "localization": 4}
     return partial(bc.smooth, model, bc.Observations(seen, error_std=1), **settings, seed=0, threads=threads)
 
 
@@ -31,7 +33,7 @@ _SWEEPS = (  # the job, what varies, its values, and what is held
     ("simulate", "sites", (40, 125, 400, 1250, 4000), {}),
     ("localised smoother", "members", (100, 250, 630, 1600), {}),
     ("localised smoother", "sites", (40, 125, 400, 1250, 4000), {"members": 50, "rows": 24}),
-    ("localised smoother", "lag", (8, 20, 50, 128), {"rows": 400}),
+    ("localised smoother", "lag", (16, 40, 100, 256), {"rows": 512, "trajectories": 1}),
     ("localised smoother", "rows", (100, 250, 630, 1600), {}),
 )
 

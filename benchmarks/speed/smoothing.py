@@ -28,7 +28,7 @@ def sakov_oke(options: Options) -> Result:
             return process.submit(call, "speed.peers.dapper_enks:smooth", *given).result()
 
         for method, members in _CASES:
-            some = rows if members < 100 else options.size(500, 150)
+            some = rows if members < 100 else options.size(300, 150)
             ours, theirs = (
                 sakov_oke_smoother(rows, members, method=method, inflation=_INFLATION),
                 partial(dapper, method),

@@ -20,7 +20,7 @@ _PAPER_EPOCHS = 300  # for lead 1
 
 
 def training(options: Options) -> Result:
-    rows, later = options.size(8000, 1200), options.size(400, 40)
+    rows, later = options.size(8000, 1200), options.size(101, 11)
     truth, seen = paper_record(rows + later)
     obs = bc.Observations(seen[:rows], error_std=1)
     make = partial(bc.Forecaster, bc.models.Lorenz96SP(), seed=0, threads=options.threads)
@@ -30,7 +30,7 @@ def training(options: Options) -> Result:
         return _training_seconds(make([1], recipe=bc.Recipe(base="paper", epochs=epochs), **cheaply), obs)
 
     paper(1, bc.Observations(seen[:600], error_std=1))  # torch loads much of itself on first use
-    epochs = options.size(21, 3)
+    epochs = options.size(11, 3)
     first, all_timed = paper(1, obs), paper(epochs, obs)
     scaled = first + (all_timed - first) * (_PAPER_EPOCHS - 1) / (epochs - 1)
 

@@ -31,5 +31,5 @@ def typed(options: Options) -> Result:
         }
         races[f"typed-{name}"] = race(contenders, options)
         distance = ensemble_distance(contenders["typed"].output, contenders["built-in"].output)
-        checks.append(check(f"Typed {name}: means and variance, in standard errors", distance, STANDARD_ERRORS))
+        checks.append(check(f"Typed {name}: means and variances, in standard errors", distance, STANDARD_ERRORS))
     return {"races": races, "checks": checks}
