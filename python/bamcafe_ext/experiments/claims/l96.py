@@ -1,0 +1,167 @@
+"""What the paper says of Lorenz 96."""
+
+import xarray as xr
+
+import bamcafe_ext as bc
+from bamcafe_ext.experiments import published
+from bamcafe_ext.experiments.claims.verdict import Claim, spelled
+from bamcafe_ext.experiments.measures import Entropies, by_sites, decorrelation_time, ratio
+from bamcafe_ext.experiments.twin import Twin
+
+_PRIORS = ["1lyr", "sp"]
+_NETWORKS = ["bamcafe-1lyr", "bamcafe-sp"]
+_ONE_UNIT = 20  # the lead of one time unit
+
+
+def claims(twin: Twin, scores: xr.Dataset, entropy: Entropies) -> list[Claim]:
+    means = by_sites(scores, twin.setup.observed)
+    errors = by_sites(twin.trials["bamcafe-sp"]["validation_error"], twin.setup.observed)
+    std = twin.world.truth.sel(variable=list(twin.setup.variables)).std().item()
+    return [
+        *_climates(twin),
+        _networks_beat_priors(means),
+        _close_to_perfect(means),
+        _skilful_for_one_unit(scores, std),
+        _observed_sites_lead(means),
+        _closer_distributions(entropy),
+        _spreads_in_order(means),
+        _spread_like_perfect(means),
+        _validation_error_follows_spread(errors, means),
+        _validation_error_levels_off(errors, std),
+        _validation_error_by_sites(errors),
+        Claim(
+            "400 time units are enough to train on.",
+            "Skill against the length of the record.",
+            "One run has one length. benchmarks/record_length.py measures it.",
+        ),
+    ]
+
+
+def _climates(twin: Twin) -> list[Claim]:
+    runs = {name: run.sel(variable=list(twin.setup.variables)) for name, run in twin.climates.items()}
+    time = decorrelation_time(runs["perfect"], twin.setup.step)
+    std = {name: run.std().item() for name, run in runs.items()}
+    values = {name: run[::10].values.ravel() for name, run in runs.items()}
+    entropy = {name: bc.relative_entropy(values["perfect"], values[name]) for name in _PRIORS}
+    return [
+        Claim(
+            f"The slow variables' decorrelation time is {published.DECORRELATION_TIME}.",
+            "∫|ACF| over 5 time units is within 10% of it.",
+            f"{time:.2f}",
+            [abs(time / published.DECORRELATION_TIME - 1) <= 0.1],
+        ),
+        Claim(
+            "1LYR's amplitudes are too large, and SP is the better model.",
+            "1LYR's standard deviation is over 1.1 times the perfect model's, and SP's climate is the nearer.",
+            f"Standard deviation: {spelled(std)}. Relative entropy: {spelled(entropy, '.3f')}.",
+            [std["1lyr"] > 1.1 * std["perfect"], entropy["sp"] < entropy["1lyr"]],
+        ),
+    ]
+
+
+def _networks_beat_priors(means: xr.Dataset) -> Claim:
+    # Once the perfect model has lost the truth, the order of two correlations is chance.
+    predictable = means["corr"].sel(system="perfect").values > 0.3
+    shares = {}
+    for prior, network in zip(_PRIORS, _NETWORKS, strict=True):
+        gain = means.sel(system=network, drop=True) - means.sel(system=prior, drop=True)
+        wins = [*(gain["rmse"].values.ravel() < 0), *(gain["corr"].values[predictable] > 0)]
+        shares[network] = sum(wins) / len(wins)
+    return Claim(
+        "Each network beats its own imperfect model in almost all scores.",
+        "It wins 90% of the RMSEs and correlations, by lead and kind of site. A correlation counts while the perfect "
+        "model's is above 0.3.",
+        f"Share won: {spelled(shares, '.0%')}.",
+        [share >= 0.9 for share in shares.values()],
+    )
+
+
+def _close_to_perfect(means: xr.Dataset) -> Claim:
+    cell = {"sites": "unobserved", "lead": _ONE_UNIT, "system": _NETWORKS}
+    paper = ratio(published.RMSE).sel(cell)
+    text = "The networks come close to the perfect model."
+    test = f"At lead 20 and unobserved sites, the RMSE ratio is at most 0.05 above the paper's ({spelled(paper)})."
+    if _ONE_UNIT not in means["lead"]:
+        return Claim(text, test)
+    ours = ratio(means["rmse"]).sel(cell)
+    return Claim(text, test, spelled(ours, ".3f"), list(ours.values <= paper.values + 0.05))
+
+
+def _skilful_for_one_unit(scores: xr.Dataset, std: float) -> Claim:
+    text = "Useful prediction lasts for more than one time unit."
+    test = "At lead 20, the networks' RMSE is below the truth's standard deviation, and their correlation above 0.5."
+    if _ONE_UNIT not in scores["lead"]:
+        return Claim(text, test)
+    at = scores.sel(lead=_ONE_UNIT, system=["perfect", *_NETWORKS]).mean("variable")
+    measured = f"RMSE: {spelled(at['rmse'])}, against {std:.2f}. Correlation: {spelled(at['corr'])}."
+    return Claim(text, test, measured, [*(at["rmse"].values[1:] < std), *(at["corr"].values[1:] > 0.5)])
+
+
+def _observed_sites_lead(means: xr.Dataset) -> Claim:
+    text, test = "Observed sites are forecast better at short leads.", "Their RMSE is the lower at lead 1 or 2."
+    if (lead := means["lead"].min().item()) > 2:
+        return Claim(text, test)
+    rmse = means["rmse"].sel(lead=lead, system=_NETWORKS)
+    share = rmse.sel(sites="observed") / rmse.sel(sites="unobserved")
+    return Claim(text, test, f"Observed over unobserved at lead {lead}: {spelled(share)}.", list(share.values < 1))
+
+
+def _closer_distributions(entropy: Entropies) -> Claim:
+    case, mean = (values.sel(system=[*_PRIORS, *_NETWORKS]).mean(["lead", "variable"]) for values in entropy)
+    return Claim(
+        "The networks' forecast distributions are nearer to the perfect model's than their priors' are.",
+        "The relative entropy is lower, in the mean over many starts, the leads and the sites.",
+        f"Many starts: {spelled(mean, '.3f')}. The start that is drawn: {spelled(case, '.3f')}.",
+        list(mean.sel(system=_NETWORKS).values < mean.sel(system=_PRIORS).values),
+    )
+
+
+def _spreads_in_order(means: xr.Dataset) -> Claim:
+    spread = means["spread"].sel(sites="unobserved", system=["bamcafe-sp", "bamcafe-1lyr", "1lyr"]).mean("lead")
+    return Claim(
+        "At unobserved sites, the network from 1LYR is a little less sure than that from SP, and surer than 1LYR.",
+        "The spreads are in that order, in the mean over leads.",
+        spelled(spread),
+        list(spread.diff("system").values > 0),
+    )
+
+
+def _spread_like_perfect(means: xr.Dataset) -> Claim:
+    share = ratio(means["spread"]).sel(system="bamcafe-sp")
+    return Claim(
+        "The network from SP has almost the perfect model's spread.",
+        "The ratio is within 10% of 1 at every lead, for each kind of site.",
+        f"{share.min().item():.2f} to {share.max().item():.2f}",
+        list((abs(share - 1) <= 0.1).all("lead").values),
+    )
+
+
+def _validation_error_follows_spread(errors: xr.DataArray, means: xr.Dataset) -> Claim:
+    share = errors / means["spread"].sel(system="perfect-true-start")
+    parts = {"Below lead 10": share.sel(lead=slice(9)), "From lead 10": share.sel(lead=slice(10, None))}
+    parts = {name: part for name, part in parts.items() if part.size}
+    return Claim(
+        "The validation error of the network from SP follows the perfect ensemble's spread from the true state.",
+        "The ratio is within 20% of 1, both below lead 10 and from there on.",
+        " ".join(f"{name}: {part.min().item():.2f} to {part.max().item():.2f}." for name, part in parts.items()),
+        [bool((abs(part - 1) <= 0.2).all()) for part in parts.values()],
+    )
+
+
+def _validation_error_levels_off(errors: xr.DataArray, std: float) -> Claim:
+    text = "That validation error levels off at the truth's standard deviation."
+    test = "It is within 10% of it at the longest lead, if that is 60 or more."
+    if errors["lead"].max() < 60:
+        return Claim(text, test)
+    last = errors.isel(lead=-1)
+    return Claim(text, test, f"{spelled(last)}, against {std:.2f}", list(abs(last.values / std - 1) <= 0.1))
+
+
+def _validation_error_by_sites(errors: xr.DataArray) -> Claim:
+    mean = errors.mean("lead")
+    return Claim(
+        "That validation error is slightly larger at unobserved sites.",
+        "It is larger, in the mean over leads.",
+        spelled(mean, ".3f"),
+        [bool(mean.sel(sites="unobserved") > mean.sel(sites="observed"))],
+    )

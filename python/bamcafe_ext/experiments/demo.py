@@ -1,0 +1,29 @@
+"""A small twin experiment on the triad, which shows the whole method in under a minute."""
+
+from dataclasses import replace
+
+import bamcafe_ext as bc
+from bamcafe_ext.experiments import triad
+from bamcafe_ext.experiments.outcome import Outcome
+from bamcafe_ext.experiments.reports.demo import outcome
+from bamcafe_ext.experiments.twin import Twin
+
+SETUP = replace(
+    triad.FULL,
+    name="demo",
+    training_rows=6000,
+    longest_lead=40,
+    start_every=4,
+    case_start=0,  # the last training row, so that the recovered past leads up to the forecast
+    case_members=10_000,
+    recipe_changes={"folds": 3},
+)
+
+
+def run(*, seed: int | None) -> Outcome:
+    """Forecast the triad from noisy values of u1 with the perfect model, a wrong one, and BAMCAFE on the wrong one."""
+    twin = Twin(SETUP, seed)
+    twin.add_model("perfect", SETUP.perfect)
+    twin.add_model("ou", bc.models.TriadOU())
+    twin.add_forecaster("bamcafe-ou", bc.models.TriadOU())
+    return outcome(twin)

@@ -1,0 +1,1 @@
+"""The figures of each experiment, drawn from what its stages keep."""
