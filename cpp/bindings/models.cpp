@@ -2,7 +2,7 @@
 #include <memory>
 
 #include "arguments.hpp"
-#include "bamcafe/equation.hpp"
+#include "bamcafe/models/kernels.hpp"
 #include "bamcafe/models/lorenz96.hpp"
 #include "bamcafe/models/small.hpp"
 
@@ -30,7 +30,7 @@ void bind_models(py::module_& module) {
   });
   module.def("lorenz96_two_layer", [](Noise noise, Index sites, Index fast_per_site, double h, double c, double forcing,
                                       double b) {
-    return equation<RingKernel>(noise, Lorenz96TwoLayer{slow_layer(sites, fast_per_site, h, c, forcing), c, b});
+    return equation<RingKernel>(noise, Lorenz96TwoLayer(slow_layer(sites, fast_per_site, h, c, forcing), c, b));
   });
   module.def("lorenz96_sp", [](Noise noise, Index sites, Index fast_per_site, double h, double c, double forcing,
                                double damping, double mean) {

@@ -1,13 +1,13 @@
 // What the integrator knows of a model.
 #pragma once
 
-#include <array>
 #include <cmath>
 #include <memory>
 #include <stdexcept>
 #include <utility>
 #include <vector>
 
+#include "bamcafe/increment.hpp"
 #include "bamcafe/lanes.hpp"
 
 namespace bamcafe {
@@ -20,17 +20,13 @@ class Evaluator {
   virtual ~Evaluator() = default;
   /// Sets the drift `dx` and, unless `amplitude` is null, the noise of the variables whose noise varies.
   virtual void evaluate(const Lanes<T>* x, double time, Lanes<T>* dx, Lanes<T>* amplitude) = 0;
+  /// Takes a whole Euler step in place, with no pass through memory for the drift, or says that it cannot.
+  virtual bool advance(Lanes<T>* /*x*/, const Increment<T>& /*increment*/) { return false; }
 };
 
 /// The Ito equation dx = drift(x, t) dt + noise(x, t) dW.
 class Equation {
  public:
-  /// Consecutive variables with one noise amplitude, which is NaN if the evaluator gives it.
-  struct NoiseRun {
-    Index first, count;
-    double amplitude;
-  };
-
   explicit Equation(const std::vector<double>& noise) : variables_(length(noise)) {
     for (Index i = 0; i < variables_; ++i) {
       const bool same = i > 0 && (noise[i] == noise[i - 1] || (std::isnan(noise[i]) && std::isnan(noise[i - 1])));
@@ -78,46 +74,6 @@ class EquationOf final : public Equation {
   }
 
   Model model_;
-};
-
-/// For the models of lorenz96.hpp, whose sites give the pipeline enough independent work.
-template <class T, class Model>
-class RingKernel final : public Evaluator<T> {
- public:
-  static Index variables(const Model& model) { return model.variables(); }
-  static Index preferred_groups(const Model& /*model*/) { return 1; }
-  RingKernel(const Model& model, Index /*groups*/) : model_(model) {}
-
-  [[gnu::flatten]] void evaluate(const Lanes<T>* x, double /*time*/, Lanes<T>* dx, Lanes<T>* /*amplitude*/) override {
-    model_.template drift<T>(x, dx);
-  }
-
- private:
-  Model model_;
-};
-
-/// For the models of small.hpp.
-template <class T, class Model>
-class SmallKernel final : public Evaluator<T> {
- public:
-  static Index variables(const Model& /*model*/) { return Model::kVariables; }
-  static Index preferred_groups(const Model& /*model*/) { return 16; }
-  SmallKernel(const Model& model, Index groups) : model_(model), groups_(groups) {}
-
-  void evaluate(const Lanes<T>* x, double /*time*/, Lanes<T>* dx, Lanes<T>* /*amplitude*/) override {
-    const Model model = model_;  // a local copy cannot alias `dx`, so its parameters stay in registers
-    const Index groups = groups_;
-    for (Index group = 0; group < groups; ++group) {
-      std::array<Lanes<T>, Model::kVariables> point;
-      for (Index i = 0; i < length(point); ++i) point[i] = x[i * groups + group];
-      const auto drift = model.template drift<T>(point);
-      for (Index i = 0; i < length(point); ++i) dx[i * groups + group] = drift[i];
-    }
-  }
-
- private:
-  Model model_;
-  Index groups_;
 };
 
 }  // namespace bamcafe

@@ -24,49 +24,71 @@ template <std::size_t Count, std::size_t Terms>
   return sum;
 }
 
+/// |x| = 2^exponent mantissa, with the mantissa from 1 to 2. Both branches give the same numbers.
+inline void split(Lanes<float> x, Lanes<float>& exponent, Lanes<float>& mantissa) {
+#if defined(__AVX512F__)
+  exponent = _mm512_maskz_getexp_ps(0xFFFF, x);
+  mantissa = _mm512_maskz_getmant_ps(0xFFFF, x, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero);
+#else
+  const auto bits = bit_cast<Lanes<std::int32_t>>(x);
+  exponent = __builtin_convertvector((bits & 0x7F800000) - 0x3F800000, Lanes<float>) * 0x1p-23F;
+  mantissa = bit_cast<Lanes<float>>((bits & 0x7FFFFF) | 0x3F800000);
+#endif
+}
+
+inline constexpr float kRootGain = kRegisterBytes == 64 ? 2 : 1;
+
+/// kRootGain times the square root of a positive number.
+inline Lanes<float> scaled_root(Lanes<float> x) {
+#if defined(__AVX512F__)
+  // The divider takes 19 cycles for a register this wide. An estimate and a step of Newton's method take three.
+  const Lanes<float> reciprocal = _mm512_maskz_rsqrt14_ps(0xFFFF, x), root = x * reciprocal;
+  return root * (3.0F - root * reciprocal);
+#else
+  return square_root<float>(x);
+#endif
+}
+
+inline Lanes<float> signed_value(Bits bits) {
+  return __builtin_convertvector(bit_cast<Lanes<std::int32_t>>(bits), Lanes<float>);
+}
+
 }  // namespace detail
 
 /// The Box-Muller transform, in single precision, on `Count` registers at once.
 ///
-/// The top 31 bits of `radial` give u in (0, 1] and the radius sqrt(-2 ln u), which reaches 6.66. `angular` gives an
-/// angle on a half circle, and the last bit of `radial` picks the half. The polynomials are minimax fits, with a
-/// relative error of at most 1.1e-6.
+/// `radial`, as a signed number, gives a sign, a uniform u in (0, 1] and the radius sqrt(-2 ln u), which reaches 6.66.
+/// `angular` gives an angle on a half circle, and the sign picks the half. The polynomials are minimax fits. They move
+/// the squared radius by at most 2e-5, and so the chance of passing any radius by at most 1e-5 of itself.
 template <std::size_t Count>
 [[gnu::always_inline]] inline void box_muller(const std::array<Bits, Count>& radial,
                                               const std::array<Bits, Count>& angular,
                                               std::array<Lanes<float>, Count>& first,
                                               std::array<Lanes<float>, Count>& second) {
-  using Floats = Lanes<float>;
-  using Integers = Lanes<std::int32_t>;
-  constexpr std::array<float, 7> kLog{-2.00000195F,  1.00002226F,  -0.666290136F, 0.498194637F,
-                                      -0.409927114F, 0.373359917F, -0.237923735F};             // -2 ln(1 + f) / f
-  constexpr std::array<float, 4> kSin{3.14158202F, -5.16714275F, 2.54189855F, -0.554634913F};  // sin(pi x) / x, in x^2
-  constexpr std::array<float, 5> kCos{0.999999953F, -4.93479286F, 4.05841189F, -1.33188001F, 0.219696441F};
-  constexpr std::int32_t kRootHalf = 0x3F3504F3;  // the bits of sqrt(1/2)
+  using Floats = std::array<Lanes<float>, Count>;
+  // -2 ln(m / 2), raised by 7e-6 so that rounding never takes the squared radius below zero
+  constexpr std::array<float, 7> kLog{5.6006958F, -8.4743826F,  7.4055989F,  -4.5561242F,
+                                      1.7563363F, -0.38144124F, 0.035615872F};
+  // sin(pi x) / x and cos(pi x), in x^2
+  constexpr float kBy = 1 / detail::kRootGain;
+  constexpr std::array<float, 4> kSin{3.14158202F * kBy, -5.16714275F * kBy, 2.54189855F * kBy, -0.554634913F * kBy};
+  constexpr std::array<float, 4> kCos{0.9999933F * kBy, -4.93393804F * kBy, 4.04128414F * kBy, -1.22212789F * kBy};
   constexpr float kMinusTwoLn2 = -1.38629436F;
 
-  // u = 2^exponent (1 + f), with 1 + f from sqrt(1/2) to sqrt(2).
-  std::array<Floats, Count> f;
-  std::array<Floats, Count> radius;
-  for (std::size_t i = 0; i < Count; ++i) {
-    const Floats scaled = __builtin_convertvector(bit_cast<Integers>(radial[i] >> 1U), Floats) + 0.5F;  // 2^31 u
-    const Integers shifted = bit_cast<Integers>(scaled) - (kRootHalf + (31 << 23));
-    f[i] = bit_cast<Floats>((shifted & 0x7FFFFF) + kRootHalf) - 1.0F;
-    radius[i] = __builtin_convertvector(shifted >> 23, Floats) * kMinusTwoLn2;
-  }
-  const auto logarithm = detail::polynomial(kLog, f);
-  for (std::size_t i = 0; i < Count; ++i) radius[i] = square_root<float>(radius[i] + f[i] * logarithm[i]);
+  Floats exponent, mantissa, radius;
+  for (std::size_t i = 0; i < Count; ++i)  // of 2 u
+    detail::split(detail::signed_value(radial[i]) * 0x1p-30F + 0x1p-31F, exponent[i], mantissa[i]);
+  const Floats logarithm = detail::polynomial(kLog, mantissa);
+  for (std::size_t i = 0; i < Count; ++i) radius[i] = detail::scaled_root(exponent[i] * kMinusTwoLn2 + logarithm[i]);
 
-  std::array<Floats, Count> x;
-  std::array<Floats, Count> squared;
+  Floats x, squared;
   for (std::size_t i = 0; i < Count; ++i) {
-    x[i] = __builtin_convertvector(bit_cast<Integers>(angular[i]), Floats) * 0x1p-32F;
+    x[i] = detail::signed_value(angular[i]) * 0x1p-32F;
     squared[i] = x[i] * x[i];
   }
-  const auto sine = detail::polynomial(kSin, squared);
-  const auto cosine = detail::polynomial(kCos, squared);
+  const Floats sine = detail::polynomial(kSin, squared), cosine = detail::polynomial(kCos, squared);
   for (std::size_t i = 0; i < Count; ++i) {
-    const auto with_sign = bit_cast<Floats>(bit_cast<Bits>(radius[i]) ^ (radial[i] << 31U));
+    const auto with_sign = bit_cast<Lanes<float>>(bit_cast<Bits>(radius[i]) | (radial[i] & 0x80000000U));
     first[i] = with_sign * cosine[i];
     second[i] = with_sign * (x[i] * sine[i]);
   }
@@ -78,11 +100,12 @@ template <std::size_t Count>
 /// depends only on the key and its number: not on the block, the precision of the state or the instruction set.
 class NormalStream {
  public:
-  static constexpr Index kDraws = 32;
-
   /// `members` is a multiple of kLanes<double>.
   explicit NormalStream(Index members)
-      : members_(members), generators_(2 * members / kLanes<float>), pool_(kDraws * members) {}
+      : members_(members),
+        draws_(round_up(divide_up(kPoolValues, members), 4 * kInterleaved)),
+        generators_(2 * members / kLanes<float>),
+        pool_(draws_ * members) {}
 
   void seed(const StreamKey& key, Index first_member) {
     const auto word = [](std::uint64_t value, unsigned which) { return std::uint32_t(value >> (32U * which)); };
@@ -118,19 +141,23 @@ class NormalStream {
   }
 
  private:
-  static constexpr std::size_t kInterleaved = 4;
+  static constexpr std::size_t kInterleaved = kRegisterBytes == 64 ? 4 : 2;  // as the registers allow
+  static constexpr Index kPoolValues = 96 * kLanes<float>;
 
   [[gnu::noinline]] void refill() {
-    const Index half_round = 2 * members_;  // a round gives two draws from each of a member's two generators
+    const Index draws = draws_, half_round = 2 * members_;  // a round gives two draws from each of two generators
     for (Index index = 0; index < length(generators_); ++index) {
       Xoshiro generator = generators_[index];
       float* out = pool_.data() + index * kLanes<float>;
-      for (Index draw = 0; draw < kDraws; draw += 4 * kInterleaved) {
+      for (Index draw = 0; draw < draws; draw += 4 * kInterleaved) {
         std::array<Bits, kInterleaved> radial;
         std::array<Bits, kInterleaved> angular;
-        for (std::size_t i = 0; i < kInterleaved; ++i) {
+        for (std::size_t i = 0; i < kInterleaved; i += 2) {
           radial[i] = generator.next();
+          radial[i + 1] = generator.next();
+          // The halves of one word lead two angles, which are thus independent down to 5e-5 radians.
           angular[i] = generator.next();
+          angular[i + 1] = rotate_left(angular[i], 16);
         }
         std::array<Lanes<float>, kInterleaved> first;
         std::array<Lanes<float>, kInterleaved> second;
@@ -146,7 +173,7 @@ class NormalStream {
     used_ = 0;
   }
 
-  Index members_;
+  Index members_, draws_;
   Buffer<Xoshiro> generators_;  // lanes in the order [generator of a member][member]
   Buffer<float> pool_;
   Index used_ = 0;

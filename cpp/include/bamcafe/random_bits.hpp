@@ -43,12 +43,12 @@ inline std::array<Bits, 4> threefry(std::array<Bits, 4> x, const std::array<std:
   return x;
 }
 
-/// xoshiro128++ (Blackman and Vigna 2021).
+/// xoshiro128+ (Blackman and Vigna 2021). Its lowest bits are linear, so they serve only as a number's last digits.
 struct Xoshiro {
   std::array<Bits, 4> s;
 
   Bits next() {
-    const Bits result = rotate_left(s[0] + s[3], 7) + s[0];
+    const Bits result = s[0] + s[3];
     // Three-way exclusive ors are one instruction each with AVX-512.
     const Bits mixed = s[1] ^ s[3];
     s = {s[0] ^ mixed, s[0] ^ s[1] ^ s[2], s[0] ^ s[2] ^ (s[1] << 9U), rotate_left(mixed, 11)};

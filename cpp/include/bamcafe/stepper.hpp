@@ -28,7 +28,7 @@ class Stepper {
         noise_(width()),
         x_(equation.variables() * groups),
         dx_(x_.size()) {
-    const auto varies = [](const Equation::NoiseRun& run) { return std::isnan(run.amplitude); };
+    const auto varies = [](const NoiseRun& run) { return std::isnan(run.amplitude); };
     if (std::any_of(equation.noise().begin(), equation.noise().end(), varies)) amplitude_.resize(x_.size());
     if (scheme == Scheme::kRungeKutta4) {
       stage_.resize(x_.size());
@@ -44,19 +44,14 @@ class Stepper {
   void seed(const StreamKey& key, Index first_member) { noise_.seed(key, first_member); }
 
   void step(double time, double dt) {
+    const Increment<T> increment{equation_.noise(), groups_, noise_, T(dt), std::sqrt(dt), amplitude_.data()};
+    if (scheme_ == Scheme::kEuler && evaluator_->advance(x_.data(), increment)) return;
     evaluator_->evaluate(x_.data(), time, dx_.data(), amplitude_.empty() ? nullptr : amplitude_.data());
     if (scheme_ == Scheme::kRungeKutta4) average_slopes(time, dt);
-    const double root = std::sqrt(dt);
-    for (const auto& run : equation_.noise()) {
-      const Index first = run.first * groups_, last = first + run.count * groups_;
-      if (run.amplitude == 0) {
-        add_scaled(x_.data(), x_.data(), dx_.data(), T(dt), first, last);
-      } else if (std::isnan(run.amplitude)) {
-        add_drift_and_noise(first, last, T(dt), [by = T(root), of = amplitude_.data()](Index i) { return by * of[i]; });
-      } else {
-        add_drift_and_noise(first, last, T(dt), [by = T(root * run.amplitude)](Index /*i*/) { return by; });
-      }
-    }
+    increment.template in_parts<true>(0, length(x_), [x = x_.data(), dx = dx_.data()](Index i, Index last, auto moved) {
+#pragma GCC unroll 4
+      for (; i < last; ++i) x[i] = moved(i, x[i], dx[i]);
+    });
   }
 
   /// The first (member, variable) that is not finite, among the block's first `members`.
@@ -72,34 +67,18 @@ class Stepper {
   }
 
  private:
-  static void add_scaled(Lanes<T>* out, const Lanes<T>* x, const Lanes<T>* y, T scale, Index first, Index last) {
+  static void add_scaled(Lanes<T>* out, const Lanes<T>* x, const Lanes<T>* y, T scale, Index size) {
 #pragma GCC unroll 4
-    for (Index i = first; i < last; ++i) out[i] = x[i] + scale * y[i];
-  }
-
-  template <class Scale>
-  void add_drift_and_noise(Index first, Index last, T dt, Scale scale) {
-    Lanes<T>* x = x_.data();
-    const Lanes<T>* dx = dx_.data();
-    while (first < last) {
-      const auto draws = noise_.take((last - first) * kLanes<T>);
-      const Index count = draws.count / kLanes<T>;
-#pragma GCC unroll 4
-      for (Index k = 0; k < count; ++k) {
-        const Index i = first + k;
-        x[i] = (x[i] + dt * dx[i]) + scale(i) * load_floats<T>(draws.values + k * kLanes<T>);
-      }
-      first += count;
-    }
+    for (Index i = 0; i < size; ++i) out[i] = x[i] + scale * y[i];
   }
 
   /// Turns `dx_` from the slope k1 into (k1 + 2 k2 + 2 k3 + k4) / 6.
   void average_slopes(double time, double dt) {
     const Index size = length(x_);
     const auto add_slope = [&](const Buffer<Lanes<T>>& along, double share, T weight) {
-      add_scaled(stage_.data(), x_.data(), along.data(), T(share * dt), 0, size);
+      add_scaled(stage_.data(), x_.data(), along.data(), T(share * dt), size);
       evaluator_->evaluate(stage_.data(), time + share * dt, slope_.data(), nullptr);
-      add_scaled(dx_.data(), dx_.data(), slope_.data(), weight, 0, size);
+      add_scaled(dx_.data(), dx_.data(), slope_.data(), weight, size);
     };
     add_slope(dx_, 0.5, 2);
     add_slope(slope_, 0.5, 2);

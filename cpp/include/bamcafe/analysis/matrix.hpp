@@ -8,6 +8,8 @@
 #include <Eigen/Core>
 #include <algorithm>
 #include <array>
+#include <cstdint>
+#include <utility>
 
 #include "bamcafe/lanes.hpp"
 
@@ -141,15 +143,40 @@ void add_product(const Matrix<T>& a, const Matrix<T>& b, T* const* rows) {
   detail::multiply<true>(a, 0, a.rows(), b, [&](Index row) { return rows[row]; });
 }
 
-template <class T>
-void transpose(const Matrix<T>& a, Matrix<T>& out) {
-  out.reshape(a.columns(), a.rows());
-  const Index columns = a.columns(), stride = out.stride();
-  for (Index i = 0; i < a.rows(); ++i) {
-    const T* from = a[i];
-    T* to = out[0] + i;
-#pragma GCC unroll 4
-    for (Index j = 0; j < columns; ++j) to[j * stride] = from[j];
+namespace detail {
+
+/// Interleaves the lanes of `a` and `b`, from lane `From` on.
+template <Index From, class Vector, std::size_t... Lane>
+Vector interleave(Vector a, Vector b, std::index_sequence<Lane...> /*lanes*/) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (From + Lane / 2 + Lane % 2 * sizeof...(Lane))...);
+#else
+  return __builtin_shuffle(a, b, Lanes<std::int64_t>{(From + Lane / 2 + Lane % 2 * sizeof...(Lane))...});
+#endif
+}
+
+}  // namespace detail
+
+/// Square tiles are turned in registers: n registers are transposed by log2(n) perfect shuffles.
+inline void transpose(const Matrix<double>& a, Matrix<double>& out) {
+  constexpr Index kSize = kLanes<double>;
+  constexpr std::make_index_sequence<kSize> kAll;
+  const Index rows = a.rows(), columns = a.columns();
+  out.reshape(columns, rows);
+  for (Index row = 0; row < rows; row += kSize) {
+    for (Index column = 0; column < columns; column += kSize) {
+      std::array<Lanes<double>, kSize> tile;
+      for (Index i = 0; i < kSize; ++i) tile[i] = row + i < rows ? load(a[row + i] + column) : Lanes<double>{};
+      for (Index round = 1; round < kSize; round *= 2) {
+        const auto before = tile;
+        for (Index i = 0; i < kSize / 2; ++i) {
+          tile[2 * i] = detail::interleave<0>(before[i], before[i + kSize / 2], kAll);
+          tile[2 * i + 1] = detail::interleave<kSize / 2>(before[i], before[i + kSize / 2], kAll);
+        }
+      }
+      for (Index j = 0; j < kSize; ++j)
+        if (column + j < columns) store(out[column + j] + row, tile[j]);
+    }
   }
 }
 

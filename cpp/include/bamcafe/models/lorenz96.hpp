@@ -1,8 +1,14 @@
 // The Lorenz 96 family. A state is [variable], with one register of members for each variable.
+//
+// A model states its drift ring by ring, in the order of the state: ring(first, sites, formula) takes formula(i, u) as
+// the drift at site i, where u[k] is the value k sites along. A ring may have moved on by the time that the next is
+// stated, so what a later ring needs of it goes into `kept`, which has a register for each site.
 #pragma once
 
+#include <type_traits>
+#include <vector>
+
 #include "bamcafe/lanes.hpp"
-#include "bamcafe/models/ring.hpp"
 
 namespace bamcafe {
 
@@ -11,11 +17,12 @@ struct Lorenz96 {
   double forcing, damping, advection;
 
   [[nodiscard]] Index variables() const { return sites; }
+  [[nodiscard]] static Index kept() { return 0; }
 
-  template <class T>
-  void drift(const Lanes<T>* x, Lanes<T>* dx) const {
+  template <class T, class Ring>
+  void drift(const Lanes<T>* /*x*/, Lanes<T>* /*kept*/, const Ring& ring) const {
     const T a = T(advection), d = T(damping), f = T(forcing);
-    for_sites(x, sites, 0, sites, [=](Index i, auto u) { dx[i] = a * (u(1) - u(-2)) * u(-1) + (f - d * u(0)); });
+    ring(0, sites, [=](Index /*i*/, const auto& u) { return a * (u[1] - u[-2]) * u[-1] + (f - d * u[0]); });
   }
 };
 
@@ -25,42 +32,59 @@ struct SlowLayer {
   double coupling;  // h c / fast_per_site
   double forcing;
 
-  [[nodiscard]] Index variables() const { return sites * (1 + fast_per_site); }
+  [[nodiscard]] Index fast() const { return sites * fast_per_site; }
 
-  /// fast(first, last, push) sets the drift of a site's fast variables, given coupling * u, and returns their sum.
-  template <class T, class Fast>
-  void drift(const Lanes<T>* x, Lanes<T>* dx, const Fast& fast) const {
+  /// Calls keep(i, coupling * u) at each site.
+  template <class T, class Ring, class Keep>
+  void drift(const Lanes<T>* x, const Ring& ring, const Keep& keep) const {
     const T k = T(coupling), f = T(forcing);
-    const Index each = fast_per_site;
-    for_sites(x, sites, 0, sites, [=](Index i, auto u) {
-      const Lanes<T> sum = fast(i * each, (i + 1) * each, k * u(0));
-      dx[i] = (u(1) - u(-2)) * u(-1) + (f - u(0)) - k * sum;
-    });
+    const auto with = [&](auto each) {
+      ring(0, sites, [=, fast = x + sites](Index i, const auto& u) {
+        keep(i, k * u[0]);
+        return (u[1] - u[-2]) * u[-1] + (f - u[0]) - k * sum<T>(fast + i * each, each);
+      });
+    };
+    // With few fast variables, a loop over them would cost more than the rest of the site.
+    if (fast_per_site == 4) {
+      with(std::integral_constant<Index, 4>{});
+    } else {
+      with(fast_per_site);
+    }
+  }
+
+  template <class T>
+  static Lanes<T> sum(const Lanes<T>* v, Index count) {
+    Lanes<T> total = v[0];
+    for (Index j = 1; j < count; ++j) total += v[j];
+    return total;
   }
 };
 
 /// The fast variables form one ring of sites * fast_per_site values.
-struct Lorenz96TwoLayer {
-  SlowLayer slow;
-  double c, b;
+class Lorenz96TwoLayer {
+ public:
+  Lorenz96TwoLayer(SlowLayer slow, double c, double b) : slow_(slow), c_(c), b_(b) {
+    for (Index j = 0; j < slow.fast(); ++j) site_of_.push_back(j / slow.fast_per_site * kRegisterBytes);
+  }
 
-  [[nodiscard]] Index variables() const { return slow.variables(); }
+  [[nodiscard]] Index variables() const { return slow_.sites + slow_.fast(); }
+  [[nodiscard]] Index kept() const { return slow_.sites; }
 
-  template <class T>
-  void drift(const Lanes<T>* x, Lanes<T>* dx) const {
-    const T advection = T(b * c), damping = T(c);
-    const Lanes<T>* ring = x + slow.sites;
-    Lanes<T>* dv = dx + slow.sites;
-    const Index size = slow.sites * slow.fast_per_site;
-    slow.drift<T>(x, dx, [=](Index first, Index last, Lanes<T> push) {
-      Lanes<T> sum{};
-      for_sites(ring, size, first, last, [&](Index j, auto v) {
-        sum += v(0);
-        dv[j] = advection * v(1) * (v(-1) - v(2)) + (push - damping * v(0));
-      });
-      return sum;
+  template <class T, class Ring>
+  void drift(const Lanes<T>* x, Lanes<T>* kept, const Ring& ring) const {
+    const T advection = T(b_ * c_), damping = T(c_);
+    slow_.drift<T>(x, ring, [=](Index i, Lanes<T> push) { kept[i] = push; });
+    ring(slow_.sites, slow_.fast(), [=, site_of = site_of_.data()](Index j, const auto& v) {
+      const auto push = *reinterpret_cast<const Lanes<T>*>(reinterpret_cast<const char*>(kept) + site_of[j]);
+      return advection * v[1] * (v[-1] - v[2]) + (push - damping * v[0]);
     });
   }
+
+ private:
+  SlowLayer slow_;
+  double c_, b_;
+  std::vector<Index>
+      site_of_;  // each fast variable's place in `kept`, in bytes: a shift would compete with the vectors
 };
 
 /// The fast variables are Ornstein-Uhlenbeck processes.
@@ -68,21 +92,14 @@ struct Lorenz96SP {
   SlowLayer slow;
   double fast_damping, fast_mean;
 
-  [[nodiscard]] Index variables() const { return slow.variables(); }
+  [[nodiscard]] Index variables() const { return slow.sites + slow.fast(); }
+  [[nodiscard]] static Index kept() { return 0; }
 
-  template <class T>
-  void drift(const Lanes<T>* x, Lanes<T>* dx) const {
+  template <class T, class Ring>
+  void drift(const Lanes<T>* x, Lanes<T>* /*kept*/, const Ring& ring) const {
     const T damping = T(fast_damping), pull = T(fast_damping * fast_mean);
-    const Lanes<T>* v = x + slow.sites;
-    Lanes<T>* dv = dx + slow.sites;
-    slow.drift<T>(x, dx, [=](Index first, Index last, Lanes<T> /*push*/) {
-      Lanes<T> sum{};
-      for (Index j = first; j < last; ++j) {
-        sum += v[j];
-        dv[j] = pull - damping * v[j];
-      }
-      return sum;
-    });
+    slow.drift<T>(x, ring, [](Index /*i*/, Lanes<T> /*push*/) {});
+    ring(slow.sites, slow.fast(), [=](Index /*j*/, const auto& v) { return pull - damping * v[0]; });
   }
 };
 
