@@ -38,11 +38,10 @@ def run_experiment(
     module = importlib.import_module(f"bamcafe_ext.experiments.{name}")
     chosen = None if leads is None else _leads(leads, module.LEADS)
     settings = {"seed": seed, "recipe": recipe, "leads": chosen, "reduced": reduced}
-    stages = output.stages(settings).folder
+    stages = output.stages(settings)
     with output.held(), connected(scheduler) as client, notices.collected(terminal.warn) as heard:
-        if stages is not None and stages.exists():
-            terminal.note("Resuming from an earlier run's finished stages.")
         outcome = module.run(**settings, client=client, stages=stages)
+        terminal.tell_resumed(stages.resumed)
         _publish(outcome, output, heard, with_figures=True)
     _print(outcome, out)
 

@@ -83,6 +83,8 @@ class Output:
                 for folder in made:
                     with suppress(OSError):
                         folder.rmdir()
+                if self._work.exists():
+                    terminal.note(f"The finished stages are kept in {self._work}, so the same command can resume.")
 
 
 def write_report(report: Report, folder: Path) -> None:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import pandas as pd
 import typer
 
+from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext.cli import notices
 from bamcafe_ext.models.integration import DivergenceError
 
@@ -29,7 +30,7 @@ def plain_messages() -> Iterator[None]:
     except BrokenPipeError:
         raise  # typer ends quietly
     except KeyboardInterrupt:
-        note("Interrupted. The same command goes on from its last finished stage.")
+        note("Interrupted.")
         raise typer.Exit(INTERRUPTED) from None
     except REFUSALS as error:
         if os.environ.get("BAMCAFE_TRACEBACK"):
@@ -58,7 +59,7 @@ def warn(text: str) -> None:
 
 def tell_resumed(stages: Iterable[str], prefix: str = "") -> None:
     if finished := [stage for stage in dict.fromkeys(stages) if stage != "seed"]:
-        note(f"{prefix}Resumed with an earlier run's {', '.join(finished)}.")
+        note(f"{prefix}Resumed with an earlier run's {listed(finished)}.")
 
 
 def facts(items: Mapping[str, str]) -> None:

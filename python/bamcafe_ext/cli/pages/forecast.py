@@ -40,7 +40,7 @@ def forecast_page(bulletin: Bulletin) -> Report:
 def _summary(bulletin: Bulletin) -> list[str]:
     (start, *times), name = bulletin.times, bulletin.variables[0]
     mean, low, high = (values[-1] for values in bulletin.estimates(name))
-    unit = f" {bulletin.units[name]}" if name in bulletin.units else ""
+    unit = f"\N{NO-BREAK SPACE}{bulletin.units[name]}" if name in bulletin.units else ""
     paragraphs = [
         f"The forecast starts from the last observation, at {start}. At {times[-1]}, the mean of {name} is "
         f"{mean}{unit}, with a 90% chance of {low} to {high}{unit}."

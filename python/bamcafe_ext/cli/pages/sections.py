@@ -34,8 +34,8 @@ def diagnostics(diagnosis: Diagnosis, posterior: xr.Dataset | None) -> Section:
     blocks: list[Any] = [
         "An innovation is an observation minus the filter's forecast of it. If the model and the stated errors are "
         "right, the innovations are as large as the filter predicts, and one says nothing about the next.",
-        *(diagnosis.findings or ["Here they show no sign of a misfit."]),
-        Table(table.rename(columns=_HEADINGS).rename_axis("Observed"), caption, digits=2),
+        *(diagnosis.findings or ["Here they show no misfit that is large enough to matter."]),
+        Table(table.round(2).rename(columns=_HEADINGS).rename_axis("Observed"), caption),
     ]
     if posterior is not None:
         figure = plots.innovations(normalised_innovations(posterior))

@@ -1,0 +1,104 @@
+"""The examples and the tutorial run as they are written."""
+
+import html
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bamcafe_ext as bc
+
+ROOT = Path(__file__).parents[2]
+
+pytestmark = pytest.mark.usefixtures("no_pixels")
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clone") / "examples"
+    shutil.copytree(ROOT / "examples", folder, ignore=shutil.ignore_patterns("data"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        runpy.run_path(str(folder / "make_data.py"), run_name="__main__")
+    return folder
+
+
+def forecast(bamcafe, config, *options):
+    out = config.with_suffix("")
+    result = bamcafe("forecast", config, "--out", out, *options)
+    page = html.unescape((out / "report.html").read_text(encoding="utf-8"))
+    return result, xr.load_dataset(out / "forecast.nc"), page
+
+
+def test_enso_gives_next_year_s_odds_from_the_published_file(bamcafe, examples, test_data):
+    result, dataset, page = forecast(bamcafe, examples / "enso.toml", "--data", test_data / "nino34.long.anom.csv")
+    assert dataset["variable"].values.tolist() == ["T", "h"]
+    np.testing.assert_array_equal(dataset["valid_time"], pd.date_range("2025-09", periods=12, freq="MS"))
+    # The record ends at −0.11, and a month's change has a spread of 0.3. In the long run, one month in four is warm.
+    odds = dataset["probability"].sel(event="El Niño").values
+    assert odds[0] < 0.1 < odds[-1] < 0.5
+    for text in (result.stdout, page):
+        assert all(words in text for words in ("El Niño", f"{odds[-1]:.0%}", "Taken as missing: -9999"))
+
+
+def test_seasonal_calibration_finds_the_stronger_seasons(bamcafe, examples):
+    _, _, page = forecast(bamcafe, examples / "seasonal.toml")
+    start, estimate, error = map(float, re.findall(r">([\d.]+)</td>", page.split(">season</th>")[1])[:3])
+    assert start == 0.05
+    assert abs(estimate - 0.15) < 4 * error < 0.1
+
+
+def test_hidden_predators_stay_positive_and_swing_with_the_prey(bamcafe, examples):
+    result, dataset, _ = forecast(bamcafe, examples / "predator_prey.toml")
+    lynx = dataset.sel(variable="lynx")
+    assert result.stderr == ""
+    assert (lynx["quantiles"] > 0).all()
+    assert lynx["std"][0] < lynx["std"][-1]
+
+
+def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples):
+    result, dataset, page = forecast(bamcafe, examples / "ring.toml")
+    assert dataset.sizes["variable"] == 40
+    assert len(result.stdout.splitlines()) < 20
+    assert "The whole ring" in page
+    assert "4 of 40 variables" in page
+    assert dataset["std"][0].mean() < 0.8 * dataset["std"][-1].mean()
+
+
+def test_function_forecasts_from_the_last_level(examples, capsys):
+    script = runpy.run_path(str(examples / "function.py"), run_name="__main__")
+    low, high = script["quantiles"].sel(variable="level", lead=1, quantile=[0.05, 0.95]).values
+    # In a day the level falls by a tenth at most, and seldom rises by as much as 1.
+    assert abs((low + high) / 2 - script["record"]["level"].iloc[-1]) < 1
+    assert "soil" in capsys.readouterr().out
+
+
+def test_tutorial_works_as_typed(bamcafe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, printed = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), ""
+    for name, kind, text in re.findall(r"(?:as\s`(\S+)`:\n\n)?```(\w+)\n(.*?)```", page, re.DOTALL):
+        if name:
+            Path(name).write_text(text, encoding="utf-8")
+        elif kind == "sh":
+            program, *arguments = shlex.split(text)
+            if program == "python":
+                runpy.run_path(*arguments, run_name="__main__")
+            else:
+                result = bamcafe(*arguments)
+                assert result.stderr == ""
+                printed = result.stdout
+        elif kind == "text":
+            assert text in printed
+    assert "up to 2025-03" in printed
+    assert Path("out/lake-hindcast/report.html").is_file()
+    # The script's lake has an exchange of 0.6 and a swing of 9. Forty years fix each to about 3%.
+    fitted = bc.Forecaster.load("out/lake/forecaster.nc").model.parameters
+    assert [fitted["exchange"], fitted["swing"]] == pytest.approx([0.6, 9], rel=0.15)
+    chances = xr.load_dataset("out/lake/forecast.nc")["probability"].sel(event="Swimming")
+    assert chances["valid_time"][chances.argmax("lead")].dt.month in (8, 9)
