@@ -101,7 +101,8 @@ class Function(Model):
         if hasattr(result, "detach"):
             result = result.detach().cpu().numpy()
         try:
-            moved = np.asarray(result)
+            # np.asarray would drop a mask, and pass off what lies under it as a value.
+            moved = real_array("The new state", result) if np.ma.is_masked(result) else np.asarray(result)
         except ValueError:
             raise ValueError(
                 f"The step function returned a {type(result).__name__} of unequal parts. "

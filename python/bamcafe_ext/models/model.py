@@ -61,7 +61,7 @@ class Model(ABC):
     def parameters(self) -> Mapping[str, Any]:
         return MappingProxyType(self._arguments()["parameters"])
 
-    def replace(self, **parameters: Any) -> Self:
+    def replace(self, /, **parameters: Any) -> Self:
         """A copy with these parameters changed. It also takes ``dt``, ``time_unit``, ``initial`` and ``spin_up``.
 
         A built-in model has neither of the last two.

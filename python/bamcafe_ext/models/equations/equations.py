@@ -1,8 +1,8 @@
 """A model typed as text."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from bamcafe_ext.models.model import (
 MOST_CHARACTERS_IN_ALL = 1_000_000
 
 _Texts = tuple[tuple[str, str | float], ...]
+
+# The programs of the models that exist. The parameters' values play no part, so `replace` always finds its own here.
+_PROGRAMS: WeakValueDictionary[tuple[Any, ...], Program] = WeakValueDictionary()
 
 
 class Equations(Model):
@@ -58,6 +61,7 @@ class Equations(Model):
     """
 
     _given: dict[str, Any]
+    _program: Program
     _bound: core.Equation
 
     def __init__(
@@ -80,7 +84,8 @@ class Equations(Model):
             raise TypeError(f"parameters must map names to numbers, not {shown(parameters)}.")
         values = {name: number(f"The parameter {name!r}", value) for name, value in (parameters or {}).items()}
         sites = None if sites is None else whole("sites", sites, 1, MOST_VARIABLES // len(drift))
-        program = _compile(tuple(drift.items()), tuple(noise.items()), tuple(values), sites)
+        source = (tuple(drift.items()), tuple(noise.items()), tuple(values), sites)
+        program = _PROGRAMS.get(source) or _PROGRAMS.setdefault(source, _compile(*source))
 
         fields = [site_names(name, sites) if sites else (name,) for name in drift]
         names = tuple(name for field in fields for name in field)
@@ -102,7 +107,8 @@ class Equations(Model):
         )
         given = {"drift": drift, "noise": noise, "parameters": values, "sites": sites, "initial": initial}
         given["spin_up"] = None if spin_up is None else structure.spin_up
-        self._set(_given=given, _structure=structure, _bound=program.bind(values, list(drift), sites or 1))
+        bound = program.bind(values, list(drift), sites or 1)
+        self._set(_given=given, _structure=structure, _program=program, _bound=bound)
 
     def _arguments(self) -> dict[str, Any]:
         copies = {name: dict(value) if isinstance(value, dict) else value for name, value in self._given.items()}
@@ -127,9 +133,7 @@ def _texts(kind: str, given: Any) -> dict[str, str | float]:
     return texts
 
 
-@lru_cache(maxsize=32)
 def _compile(drift: _Texts, noise: _Texts, parameters: tuple[str, ...], sites: int | None) -> Program:
-    """The parameters' values play no part, so `replace` finds its program in the cache."""
     rates, amplitudes = dict(drift), dict(noise)
     check_names([*rates, *parameters])
     for name in amplitudes:
