@@ -11,6 +11,7 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed
 
 _FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
+_FAR_TOO_LARGE_ONCE = 10
 _ROWS_CHECKED = 2000
 _WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps the smaller
 
@@ -30,10 +31,14 @@ def normalised_innovations(posterior: xr.Dataset) -> xr.DataArray:
 
 
 def warn_of_misfit(posterior: xr.Dataset) -> None:
-    recent = posterior[["innovation", "innovation_std"]].isel(time=slice(-_ROWS_CHECKED, None))
-    table = pd.DataFrame(abs(normalised_innovations(recent)).to_pandas())
-    sizes = table.dropna(axis="columns", how="all").median()
-    sizes = sizes[sizes > _FAR_TOO_LARGE]
+    """Looks at each column's first value too, since a slow model soon follows data that it could never produce."""
+
+    def sizes_in(rows: slice) -> pd.DataFrame:
+        part = posterior[["innovation", "innovation_std"]].isel(time=rows)
+        return pd.DataFrame(abs(normalised_innovations(part)).to_pandas()).dropna(axis="columns", how="all")
+
+    first, usual = sizes_in(slice(_ROWS_CHECKED)).bfill().iloc[:1].max(), sizes_in(slice(-_ROWS_CHECKED, None)).median()
+    sizes = usual[usual > _FAR_TOO_LARGE].combine_first(first[first > _FAR_TOO_LARGE_ONCE])
     if len(sizes):
         warnings.warn(
             f"The innovations of {listed(map(repr, sizes.index))} are far larger than the model and the errors allow "
@@ -54,7 +59,7 @@ def warn_of_swamping(innovation_std: np.ndarray, error_std: np.ndarray, columns:
             f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping))} is below "
             f"{1 / _WIDEST_RANGE:g} of the ensemble's spread, so the other columns are lost in rounding. "
             "For an exact value, give an error of about 1e-8 of the spread.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

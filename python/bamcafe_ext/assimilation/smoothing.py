@@ -1,7 +1,9 @@
 """Step 1 of the method: sample whole trajectories, given the record."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from bamcafe_ext.assimilation.smoother import Smoother, within_record
 from bamcafe_ext.assimilation.store import smooth_into_store, stored_settings
 from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
 
 
@@ -108,19 +111,34 @@ def smooth(
 
 def smooth_record(smoother: Smoother, obs: Observations, x0: Any, store: str | os.PathLike[str] | None) -> xr.Dataset:
     """Take a new smoother through `obs`, and leave it at the last row."""
-    rows, settings = obs._rows, smoother.settings
-    if store is not None:
-        result = smooth_into_store(smoother, obs, x0, Path(store))
-    else:
-        require_memory(
-            len(rows) * smoother.bytes_per_row(rows.values.shape[1]),
-            f"A result of {len(rows):,} rows, {settings.trajectories} trajectories and "
-            f"{len(settings.variables):,} variables",
-            "Stream it to disk with store=PATH, or keep fewer trajectories or variables.",
-        )
-        smoother.start(rows, x0)
-        with progress("Smoothing") as report:
-            values = posterior.arrays(smoother.assimilate(rows, report))
-        result = posterior.labelled(values, rows.labels, smoother.run.model, settings, obs._instruments)
+    try:
+        result = _in_memory(smoother, obs, x0) if store is None else smooth_into_store(smoother, obs, x0, Path(store))
+    except DivergenceError:
+        # Data in the wrong units throw a nonlinear model so far out that it diverges, and no shorter step mends that.
+        with suppress(DivergenceError):
+            warn_of_misfit(_first_analysis(smoother, obs, x0))
+        raise
     warn_of_misfit(result)
     return result
+
+
+def _in_memory(smoother: Smoother, obs: Observations, x0: Any) -> xr.Dataset:
+    rows, settings = obs._rows, smoother.settings
+    require_memory(
+        len(rows) * smoother.bytes_per_row(rows.values.shape[1]),
+        f"A result of {len(rows):,} rows, {settings.trajectories} trajectories and "
+        f"{len(settings.variables):,} variables",
+        "Stream it to disk with store=PATH, or keep fewer trajectories or variables.",
+    )
+    smoother.start(rows, x0)
+    with progress("Smoothing") as report:
+        values = posterior.arrays(smoother.assimilate(rows, report))
+    return posterior.labelled(values, rows.labels, smoother.run.model, settings, obs._instruments)
+
+
+def _first_analysis(smoother: Smoother, obs: Observations, x0: Any) -> xr.Dataset:
+    """The run of `smoother` again, up to the first row that has a value."""
+    rows = obs._rows[: 1 + next(iter(obs._rows.observed()), 0)]
+    settings = dataclasses.replace(smoother.settings, lag=0, trajectories=0)
+    fresh = Smoother(smoother.run.model, settings, obs._instruments, smoother.clock, smoother.run.threads)
+    return _in_memory(fresh, obs._with_rows(rows), x0)
