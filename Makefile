@@ -62,21 +62,22 @@ clean: ## Remove what was built, except the environment
 needs-%: $(done)/needs-% ;
 
 $(done)/environment:
-	test -x $(bin)/python || $(PYTHON) -m venv $(VENV)
-	mkdir -p $(done)
-	touch $@
+	test -x $(bin)/pip || $(PYTHON) -m venv $(VENV)
+	@mkdir -p $(done)
+	@touch $@
 
 $(done)/needs-%: pyproject.toml constraints.txt | $(done)/environment
-	$(bin)/python .ci/requirements.py $* > $@.txt
-	$(bin)/python -m pip install --quiet --constraint constraints.txt --requirement $@.txt
-	touch $@
+	@echo "Installing the $* requirements into $(VENV)."
+	@$(bin)/python .ci/requirements.py $* > $@.txt
+	@$(bin)/python -m pip install --quiet --constraint constraints.txt --requirement $@.txt
+	@touch $@
 
 $(package_files): | $(done)/environment
-	rm -f $(done)/files-*
-	touch $@
+	@rm -f $(done)/files-*
+	@touch $@
 
 $(done)/package: $(done)/needs-build $(done)/needs-runtime $(native_sources) $(package_files)
 	@echo "Compiling the C++ core. The first time takes a few minutes."
-	CCACHE_BASEDIR=$(CURDIR)/cpp $(bin)/python -m pip install --quiet --no-deps --no-build-isolation \
+	@CCACHE_BASEDIR=$(CURDIR)/cpp $(bin)/python -m pip install --quiet --no-deps --no-build-isolation \
 	    --config-settings=build-dir=build/python --editable .
-	touch $@
+	@touch $@

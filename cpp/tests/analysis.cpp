@@ -4,6 +4,7 @@
 #include <limits>
 #include <memory>
 
+#include "bamcafe/models/kernels.hpp"
 #include "bamcafe/models/lorenz96.hpp"
 #include "bamcafe/smoother.hpp"
 #include "check.hpp"

@@ -4,6 +4,7 @@
 #include <functional>
 #include <limits>
 
+#include "bamcafe/models/kernels.hpp"
 #include "bamcafe/models/lorenz96.hpp"
 #include "bamcafe/models/small.hpp"
 #include "check.hpp"

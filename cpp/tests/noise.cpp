@@ -64,6 +64,17 @@ TEST(both_tails_hold_the_right_share) {
   }
 }
 
+// No sample is large enough to count events at 6 sigma, so this checks the map from bits to radius instead.
+TEST(the_chance_of_passing_a_radius_is_right_out_to_the_rarest_bits) {
+  for (std::uint32_t rank = 0; rank < 1U << 31U; rank += 1 + rank / 50) {
+    std::array<Lanes<float>, 1> first, second;
+    box_muller<1>({broadcast(rank)}, {broadcast(rank * 2654435761U)}, first, second);
+    const double squared = double(first[0][0]) * first[0][0] + double(second[0][0]) * second[0][0];
+    const double expected = -2 * std::log((rank + 0.5) * 0x1p-31);
+    CHECK_NEAR(squared, expected, 3e-5 * (1 + expected));  // the error of the polynomials for ln, sin and cos
+  }
+}
+
 TEST(draws_members_and_keys_are_uncorrelated) {
   constexpr Index kMembers = 200, kDraws = 500;
   const auto numbers = normals(kKey, kMembers, kDraws);

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <limits>
 
+#include "bamcafe/models/kernels.hpp"
 #include "bamcafe/models/lorenz96.hpp"
 #include "bamcafe/program/interpreter.hpp"
 #include "check.hpp"
