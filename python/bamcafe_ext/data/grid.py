@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bamcafe_ext._runtime.arguments import positive, shown
+from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext.data.clock import Clock, spell
 from bamcafe_ext.data.observations import Rows
 
@@ -25,11 +26,13 @@ class Grid:
     origin: float
 
     @classmethod
-    def of(cls, labels: np.ndarray, model_clock: Clock, step: Any) -> Self:
-        """The grid through the last label. `step` is in the model's unit or a time span, and by default the median."""
+    def of(cls, labels: np.ndarray, model_clock: Clock, step: float | str | None) -> Self:
+        """The grid through the last label. `step` is from `checked_step`, and by default the median gap."""
         clock = model_clock
-        if isinstance(step, str | datetime.timedelta | np.timedelta64):
-            clock, step = Clock("day"), _days(step, model_clock)
+        if isinstance(step, str):
+            if clock.unit is None:
+                raise ValueError("step is a span of time, but the record has no dates. Give a number.")
+            clock, step = Clock("day"), pd.Timedelta(step) / pd.Timedelta(days=1)
         elif step is None and clock.unit is not None:
             clock = Clock("month", clock.day) if clock.day else Clock("day")
         times = clock.times(labels)
@@ -57,7 +60,13 @@ class Grid:
         return (self.clock.times(labels) - self.origin) / self.step
 
     def labels(self, positions: np.ndarray) -> np.ndarray:
-        return self.clock.labels(self.origin + self.step * positions)
+        times = self.origin + self.step * positions
+        if self.clock.unit is not None:
+            return self.clock.labels(times)
+        # Rounding lets users select 0.3. Each time has its own digits, so a label never depends on the later ones.
+        size = np.maximum(np.abs(times), max(abs(self.origin), self.step))
+        factor = 10.0 ** np.minimum(14 - np.ceil(np.log10(size)), 22)
+        return np.rint(times * factor) / factor
 
     def years(self, positions: np.ndarray) -> np.ndarray:
         """In years since 1970, or zeros if the record has no dates."""
@@ -81,6 +90,11 @@ class Grid:
                 f"The record spans {positions[-1] - first:.3g} steps of {self.step:g}, and the limit is "
                 f"{_MOST_POINTS:,}. Give a longer step, or check the first and last times."
             )
+        count = positions[-1] - first
+        what = f"A record of {count:,.0f} steps of {self.step:g}"
+        require_memory(
+            32 * count * rows.values.shape[1], what, "Give a longer step, or check the first and last times."
+        )
         points = np.arange(first, np.floor(positions[-1] + TOLERANCE) + 1)
         nearest = np.searchsorted((positions[1:] + positions[:-1]) / 2, points)
         absent = np.abs(positions[nearest] - points) > TOLERANCE
@@ -96,10 +110,14 @@ class Grid:
         return filled, np.searchsorted((positions[1:] + positions[:-1]) / 2, points)
 
 
-def _days(step: Any, clock: Clock) -> float:
-    if clock.unit is None:
-        raise ValueError(f"step is {shown(step)}, but the record has no dates. Give a number.")
+def checked_step(step: Any) -> float | str | None:
+    """A number in the model's unit, or a span of time as text."""
+    if not isinstance(step, str | datetime.timedelta | np.timedelta64):
+        return None if step is None else positive("step", step)
     try:
-        return pd.Timedelta(step) / pd.Timedelta(days=1)
-    except ValueError:
-        raise ValueError(f"step is {shown(step)}. Give a number in the model's unit, or a span such as '6h'.") from None
+        span = pd.Timedelta(step)
+    except (ValueError, OverflowError):
+        span = pd.NaT
+    if not span >= pd.Timedelta(milliseconds=1):  # text with no unit is read as nanoseconds
+        raise ValueError(f"step is {shown(step)}. Give a number in the model's unit, or a span such as '6h'.")
+    return str(span)

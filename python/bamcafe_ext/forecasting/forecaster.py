@@ -21,11 +21,11 @@ from bamcafe_ext.assimilation.smoother import Smoother, within_record
 from bamcafe_ext.assimilation.smoothing import smooth_record
 from bamcafe_ext.assimilation.store import stored_settings
 from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.grid import Grid
+from bamcafe_ext.data.grid import Grid, checked_step
 from bamcafe_ext.data.observations import Observations, Rows, require_observations
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.issuing import Issuer, rows_of_starts
-from bamcafe_ext.forecasting.saved import Saved, read_saved, write_saved
+from bamcafe_ext.forecasting.saved import Saved, blaming, read_saved, write_saved
 from bamcafe_ext.forecasting.tracker import Recent, Tracker, first_needed, up_to_last_value
 from bamcafe_ext.forecasting.variables import learned_variables, observed_share
 from bamcafe_ext.learning.examples import gather
@@ -96,14 +96,17 @@ class Forecaster:
         wanted = model._structure.forecast if variables is None else variables
         self.variables = [model.variables[index] for index in model._indices(wanted)]
         self.recipe = self._given_recipe = as_recipe(recipe)
-        self._x0, self._step, self._seed_was_given = smoother_settings.pop("x0", None), step, seed is not None
+        self._x0, self._seed_was_given = smoother_settings.pop("x0", None), seed is not None
+        self._step = checked_step(step)
         defaults = smoother_defaults(self.recipe, bool(model._structure.fields))
         settings = Settings.checked(model, seed=seed, **defaults | smoother_settings)
         if whole("components", components, 1) > settings.members and components != _COMPONENTS:
             raise ValueError(f"components is {components}, but there are {settings.members} members. Raise members.")
         self.components = min(int(components), settings.members)
-        trajectories = settings.trajectories if "trajectories" in smoother_settings else 0
-        self._settings = dataclasses.replace(settings, trajectories=max(trajectories, self.components))
+        # The smoother keeps enough members both to train on and to start a forecast from.
+        given = smoother_settings.get("trajectories")
+        self._trained_on = None if given is None else whole("trajectories", given, 1)
+        self._settings = dataclasses.replace(settings, trajectories=max(settings.trajectories, self.components))
         self._threads = None if threads is None else resolve_threads(threads)
         self.posterior: xr.Dataset | None = None
         self.history: xr.Dataset | None = None
@@ -142,7 +145,8 @@ class Forecaster:
         learned = result if settings.variables == names else result.sel(variable=names)
         positions = grid.positions(rows.labels)
         observed = observed_share(model, names, instruments, seen).reshape(-1, sites if plan.layout.neighbours else 1)
-        examples = gather(learned, regular, grid.years(positions[regular]), plan.layout, plan.recipe.train_on, observed)
+        trained_on, years = {"member": slice(self._trained_on)}, grid.years(positions[regular])
+        examples = gather(learned.isel(trained_on), regular, years, plan.layout, plan.recipe.train_on, observed)
 
         from bamcafe_ext.learning.fitting import fit
 
@@ -159,7 +163,8 @@ class Forecaster:
         self._settings = dataclasses.replace(self._settings, seed=settings.seed)
         settings = dataclasses.replace(settings, variables=names)
         self._fitted = Tracker(model, settings, instruments, clock, grid, seen, snapshot, recent), predictor
-        self.posterior, self.history, self.recipe, self._last_update = result, history, plan.recipe, None
+        self.posterior, self.history, self.recipe = result.isel(trained_on), history, plan.recipe
+        self._last_update = None
         return self
 
     def forecast(self) -> Forecast:
@@ -205,7 +210,7 @@ class Forecaster:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which holds no pickle and no code. An earlier file is replaced only on success."""
         fitted = (*self._require_fit(), self.history)
-        write_saved(Path(path), Saved(*fitted, self.recipe, self.variables, self.components, self._source))
+        write_saved(Path(path), Saved(*fitted, self.recipe, self.variables, self.components, self._step, self._source))
 
     @classmethod
     def load(
@@ -215,8 +220,13 @@ class Forecaster:
         saved = read_saved(Path(path), model, network)
         tracker, settings = saved.tracker, dataclasses.asdict(saved.tracker.settings)
         settings |= {"variables": saved.variables, "recipe": saved.recipe, "components": saved.components}
-        self = cls(tracker.model, saved.predictor.committee.leads, threads=threads, **settings)
-        self._fitted, self.history, self._source = (tracker, saved.predictor), saved.history, saved.source
+        threads = None if threads is None else resolve_threads(threads)
+        with blaming(Path(path), model, network), np.errstate(all="ignore"):
+            self = cls(tracker.model, saved.predictor.committee.leads, step=saved.step, threads=threads, **settings)
+            self._fitted, self.history, self._source = (tracker, saved.predictor), saved.history, saved.source
+            # What cannot forecast or be updated is refused now.
+            self.forecast()
+            tracker.smoother(1)
         return self
 
     def _require_fit(self) -> tuple[Tracker, "Predictor"]:
@@ -254,7 +264,7 @@ class Forecaster:
         return dataclasses.replace(
             settings,
             variables=found["variables"] if set(names) <= set(found["variables"]) else names,
-            trajectories=max(found["trajectories"], settings.trajectories),
+            trajectories=max(found["trajectories"], self._trained_on or 0, self.components),
             seed=settings.seed if self._seed_was_given else found["seed"],
         )
 

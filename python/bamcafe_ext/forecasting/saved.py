@@ -1,22 +1,27 @@
-"""The saved forecaster: one NetCDF file of arrays, with a JSON description. docs/saving.md has the format."""
+"""A fitted forecaster as arrays and a JSON description, and back. See docs/saving.md.
+
+A checksum finds accidents, but anyone can make a new one. So all that is read is checked as a user's input would be.
+"""
 
 import dataclasses
-import hashlib
 import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bamcafe_ext._runtime.atomic import replacing
-from bamcafe_ext._runtime.provenance import VERSION
-from bamcafe_ext._runtime.resources import require_memory
+from bamcafe_ext._runtime.arguments import choice, number, positive, whole
 from bamcafe_ext.assimilation.settings import Settings
 from bamcafe_ext.assimilation.smoother import Snapshot
-from bamcafe_ext.data.clock import DATES, Clock
-from bamcafe_ext.data.grid import Grid
-from bamcafe_ext.data.observations import Instruments, Rows
+from bamcafe_ext.data.clock import DATES, TIME_UNITS, Clock
+from bamcafe_ext.data.grid import TOLERANCE, Grid
+from bamcafe_ext.data.observations import Observations
+from bamcafe_ext.forecasting.archive import DIMENSIONS, read_archive, write_archive
 from bamcafe_ext.forecasting.tracker import Recent, Tracker
 from bamcafe_ext.learning.examples import Encoder
 from bamcafe_ext.learning.plan import Layout
@@ -26,27 +31,8 @@ from bamcafe_ext.models.description import check_function, describe, rebuild
 if TYPE_CHECKING:
     from bamcafe_ext.learning.predictor import Predictor
 
-FORMAT, FORMAT_VERSION = "bamcafe-forecaster", 1
-
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_DIMENSIONS = {
-    "record_time": "row",
-    "record_values": "row column",
-    "record_error_std": "row column",
-    "state": "member state_variable",
-    "lag_window": "lag member variable",
-    "recent_positions": "recent",
-    "recent_samples": "recent trajectory variable",
-    "recent_mean": "recent variable",
-    "centre": "variable",
-    "spread": "variable",
-    "observed_share": "field site",
-    "weights": "weight",
-    "residuals": "residual lead variable",
-    "scaled": "variable",
-    "training_loss": "network epoch",
-    "validation_loss": "network epoch",
-}
+_LOSSES = ("training_loss", "validation_loss")
+_MAY_HOLD_NAN = ("record_values", "record_error_std", *_LOSSES)
 
 
 class Saved(NamedTuple):
@@ -56,6 +42,7 @@ class Saved(NamedTuple):
     recipe: Recipe
     variables: list[str]
     components: int
+    step: float | str | None  # as it was given
     source: dict[str, Any]
 
 
@@ -87,6 +74,7 @@ def write_saved(path: Path, saved: Saved) -> None:
         ],
         "variables": saved.variables,
         "components": saved.components,
+        "step": saved.step,
         "source": saved.source,
     }
     weights = [values.ravel() for network in committee.networks for values in network.weights.values()]
@@ -106,112 +94,126 @@ def write_saved(path: Path, saved: Saved) -> None:
         saved.history["training_loss"].values,
         saved.history["validation_loss"].values,
     )
-    arrays, text = dict(zip(_DIMENSIONS, values, strict=True)), json.dumps(description)
-    attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "version": VERSION, "seed": tracker.settings.seed}
-    dataset = xr.Dataset(
-        {name: (_DIMENSIONS[name].split(), array) for name, array in arrays.items()},
-        attrs=attrs | {"description": text, "sha256": _digest(text, arrays)},
-    )
-    with replacing(path) as temporary:
-        try:
-            dataset.to_netcdf(temporary, engine="netcdf4")
-        except RuntimeError as error:  # all that the NetCDF library says of a full disk
-            raise OSError(f"{path} could not be written ({error}). Check that the disk has room.") from None
+    write_archive(path, json.dumps(description), dict(zip(DIMENSIONS, values, strict=True)), tracker.settings.seed)
 
 
 def read_saved(path: Path, model: Any, network: Any) -> Saved:
-    text, arrays = _read_file(path)
-    malformed = ValueError(f"{path} is damaged: its description does not match its arrays. Restore it, or fit again.")
-    try:
+    text, arrays = read_archive(path)
+    with blaming(path):
         description = json.loads(text)
-        check_function(description["model"], model)
+        _require_size(description["model"]["arguments"], arrays["state"].shape[1])
         name = description["recipe"]["network"]
-        if (name is None) != (network is None):
-            raise ValueError(
-                f"This forecaster has a network of your own ({name}), and a file holds no code. Pass it in again: "
-                "Forecaster.load(path, network=...)."
-                if name
-                else "This forecaster has the built-in network. Leave network= out."
-            )
-        return _assemble(description, arrays, model, network)
-    except (LookupError, TypeError, AttributeError, json.JSONDecodeError):
-        raise malformed from None
+    with blaming(path, but=(ValueError,)):
+        check_function(description["model"], model)
+    if name is None and network is not None:
+        raise ValueError("This forecaster has the built-in network. Leave network= out.")
+    if name is not None and not callable(network):
+        raise ValueError(
+            f"This forecaster has a network of your own ({name!s:.60}), and a file holds no code. Pass it in again: "
+            "Forecaster.load(path, network=...)."
+        )
+    with blaming(path, model, network):
+        for name, array in arrays.items():
+            _require(name in _MAY_HOLD_NAN or np.isfinite(array).all(), f"{name} is not finite")
+        recipe, tracker = Recipe(**description["recipe"] | {"network": network}), _tracker(description, arrays, model)
+        predictor = _predictor(description, arrays, recipe)
+        variables, source = description["variables"], description["source"]
+        _require(isinstance(variables, list) and set(variables) <= set(tracker.settings.variables), "variables")
+        _require(isinstance(source, dict) and isinstance(description["step"], float | str | None), "source or step")
+        components = whole("components", description["components"], 1, tracker.settings.trajectories)
+        losses = {name: (DIMENSIONS[name], arrays[name]) for name in _LOSSES}
+        history = xr.Dataset(losses, {"epoch": np.arange(1, arrays["training_loss"].shape[1] + 1)})
+        _ = predictor.committee.modules  # a network that does not fit the weights is refused now
+    return Saved(tracker, predictor, history, recipe, variables, components, description["step"], source)
 
 
-def _read_file(path: Path) -> tuple[str, dict[str, np.ndarray]]:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Give the forecaster.nc that save wrote.")
-    with path.open("rb") as file:
-        start = file.read(len(_HDF5_SIGNATURE))
-    foreign = ValueError(f"{path} is not a saved BAMCAFE forecaster. Give the forecaster.nc that save wrote.")
-    damaged = ValueError(f"{path} is cut short (truncated) or damaged. Copy it again, or fit again.")
-    if not _HDF5_SIGNATURE.startswith(start):
-        raise foreign
+@contextmanager
+def blaming(
+    path: Path, model: Any = None, network: Any = None, but: tuple[type[Exception], ...] = ()
+) -> Iterator[None]:
+    """Reports any failure, `but` these, as a fault of the file or of the code that was passed in with it."""
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
-            attrs, version = dataset.attrs, dataset.attrs.get("format_version")
-            if str(attrs.get("format")) != FORMAT:
-                raise foreign
-            if int(version or 0) > FORMAT_VERSION:
-                raise _Refusal(
-                    f"{path} has format version {version}, from a newer bamcafe-ext. This one reads up to version "
-                    f"{FORMAT_VERSION}. Upgrade it."
-                )
-            require_memory(sum(dataset[name].nbytes for name in _DIMENSIONS), str(path), "Load it on a larger machine.")
-            text, arrays = str(attrs["description"]), {name: dataset[name].values for name in _DIMENSIONS}
-            if attrs["sha256"] == _digest(text, arrays):
-                return text, arrays
-    except (_Refusal, MemoryError, PermissionError):
+        yield
+    except (*but, MemoryError, ImportError, Warning):
         raise
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
-        if error is foreign:
-            raise
-    raise damaged
+    except Exception as error:
+        cause = f"{error!s:.200}".rstrip(".")
+        if given := " or ".join(name for name, code in (("model=", model), ("network=", network)) if code is not None):
+            raise ValueError(f"{given} does not fit {path}, or the file is damaged: {cause}.") from error
+        raise ValueError(f"{path} is damaged: its parts do not fit ({cause}). Restore it, or fit again.") from error
 
 
-class _Refusal(ValueError):
-    """An error of ours among those of the NetCDF library."""
+def _require(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(what)
 
 
-def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray], model: Any, network: Any) -> Saved:
+def _require_size(arguments: dict[str, Any], variables: int) -> None:
+    """Before the model is built, which takes time and memory in proportion to its sites."""
+    sizes = arguments if "drift" in arguments else {} if "step" in arguments else arguments["parameters"]
+    each = whole("fast_per_site", sizes.get("fast_per_site", 1), 1) * len(arguments.get("drift", [None]))
+    _require(whole("sites", sizes.get("sites") or 1, 1) * each <= variables, "the model's size")
+
+
+def _clock(unit: Any, day: Any) -> Clock:
+    return Clock(
+        None if unit is None else choice("unit", unit, TIME_UNITS), None if day is None else whole("day", day, 1, 31)
+    )
+
+
+def _tracker(description: dict[str, Any], arrays: dict[str, np.ndarray], function: Any) -> Tracker:
+    model, clock = rebuild(description["model"], function), _clock(**description["clock"])
+    settings = Settings.checked(model, **description["settings"] | {"seed": int(description["settings"]["seed"])})
+    _require(clock.unit in (None, model.time_unit), "the unit of time")
+    sizes = (settings.lag, settings.members, len(settings.variables), settings.trajectories, len(model.variables))
+    _require(
+        sizes == (*arrays["lag_window"].shape, arrays["recent_samples"].shape[1], arrays["state"].shape[1]), "sizes"
+    )
+
+    operator, given = description["operator"], description["grid"]
+    labels = arrays["record_time"].view(DATES) if clock.unit else arrays["record_time"]
+    record = pd.DataFrame(arrays["record_values"], pd.Index(labels, name="time"), list(operator))
+    obs = Observations(
+        record, arrays["record_error_std"], operator=operator, error_correlation=description["error_correlation"]
+    )
+    grid = Grid(_clock(**given["clock"]), positive("step", given["step"]), number("origin", given["origin"]))
+    time, cycles = number("time", description["time"]), whole("cycles", description["cycles"], len(obs), 2**53)
+    recent, last = (
+        Recent(*(arrays[f"recent_{name}"] for name in ("positions", "samples", "mean"))),
+        obs._rows.labels[-1:],
+    )
+    _require(math.isclose(time, clock.times(last)[0], rel_tol=1e-12), "the ensemble's time")
+    _require(abs(recent.positions[-1] - grid.positions(last)[0]) < TOLERANCE, "the last position")
+    _require((np.diff(recent.positions) > 0).all() and len(recent.positions) >= settings.lag, "the recent positions")
+    snapshot = Snapshot(time, cycles, arrays["state"], arrays["lag_window"])
+    return Tracker(model, settings, obs._instruments, clock, grid, obs._rows, snapshot, recent)
+
+
+def _predictor(description: dict[str, Any], arrays: dict[str, np.ndarray], recipe: Recipe) -> "Predictor":
     from bamcafe_ext.learning.predictor import Committee, Network, Predictor
 
-    clock, grid, correlation = Clock(**description["clock"]), description["grid"], description["error_correlation"]
-    labels = arrays["record_time"].view(DATES) if clock.unit else arrays["record_time"]
-    tracker = Tracker(
-        rebuild(description["model"], model),
-        Settings(**description["settings"]),
-        Instruments(description["operator"], None if correlation is None else np.array(correlation)),
-        clock,
-        Grid(Clock(**grid["clock"]), grid["step"], grid["origin"]),
-        Rows(labels, arrays["record_values"], arrays["record_error_std"]),
-        Snapshot(description["time"], description["cycles"], arrays["state"], arrays["lag_window"]),
-        Recent(arrays["recent_positions"], arrays["recent_samples"], arrays["recent_mean"]),
-    )
+    layout, leads = Layout(**description["layout"]), description["leads"]
+    for field in dataclasses.fields(layout):
+        value = getattr(layout, field.name)
+        is_of_its_type = not isinstance(field.type, type) or type(value) is field.type
+        _require(is_of_its_type and value == getattr(recipe, field.name, value), f"the layout's {field.name}")
+    _require(np.ptp(arrays["recent_positions"]) >= layout.window - 1 - 2 * TOLERANCE, "the window")
+    _require((arrays["spread"] > 0).all() and arrays["observed_share"].size == len(arrays["spread"]), "the scaling")
+
     networks, flat = [], arrays["weights"]
     for entry in description["networks"]:
         weights = {}
         for name, shape in entry["shapes"].items():
-            values, flat = np.split(flat, [int(np.prod(shape))])
+            values, flat = np.split(flat, [math.prod(whole("A size", size, 0) for size in shape)])
             weights[name] = values.reshape(shape)
-        networks.append(Network(entry["leads"], entry["hidden"], weights))
-    encoder = Encoder(Layout(**description["layout"]), arrays["centre"], arrays["spread"], arrays["observed_share"])
-    committee = Committee(encoder, description["leads"], networks, network)
-    _ = committee.modules  # a network that does not fit the weights is refused now, not at the first forecast
-    losses = {name: (("network", "epoch"), arrays[name]) for name in ("training_loss", "validation_loss")}
-    return Saved(
-        tracker,
-        Predictor(committee, arrays["residuals"], arrays["scaled"].astype(bool)),
-        xr.Dataset(losses, {"epoch": np.arange(1, arrays["training_loss"].shape[1] + 1)}),
-        Recipe(**description["recipe"] | {"network": network}),
-        description["variables"],
-        description["components"],
-        description["source"],
-    )
-
-
-def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for array in arrays.values():
-        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
-    return digest.hexdigest()
+        hidden, size = whole("hidden", entry["hidden"], 1), sum(values.size for values in weights.values())
+        _require(recipe.network is not None or hidden**2 <= size, "a network's size")
+        first = leads.index(entry["leads"][0])
+        _require(entry["leads"] == leads[first : first + len(entry["leads"])], "a network's leads")
+        networks.append(Network(entry["leads"], hidden, weights))
+    covered = sorted({whole("A lead", lead, 1) for network in networks for lead in network.leads})
+    _require(covered == leads and len(leads) == arrays["residuals"].shape[1], "the leads")
+    _require(not len(flat), "the number of weights")
+    encoder = Encoder(layout, arrays["centre"], arrays["spread"], arrays["observed_share"])
+    committee = Committee(encoder, covered, networks, recipe.network)
+    return Predictor(committee, arrays["residuals"], arrays["scaled"].astype(bool))
