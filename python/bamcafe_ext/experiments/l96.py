@@ -97,8 +97,7 @@ def run(
     if not paper:
         # Calibration makes up for a longer step too, so the prior keeps the step that it was calibrated with.
         start, parameters = one_layer.replace(dt=0.005), ["forcing", "damping", "advection", "noise_std"]
-        members, rows = min(setup.members, 100), setup.training_rows // 2
-        calibration = twin.calibrate(start, parameters, rows, members=members, **smoother)
+        calibration = twin.calibrate(start, parameters, setup.training_rows // 2, min(setup.members, 100), **smoother)
         calibrated = start.replace(**calibration["estimate"])
         twin.add_model("calibrated", calibrated, **smoother)
         twin.add_forecaster("bamcafe-calibrated", calibrated, **smoother)

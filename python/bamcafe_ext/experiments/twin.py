@@ -88,12 +88,18 @@ class Twin:
         self.climates[name] = self.stages.dataset(f"free run of {name}", compute)["state"]
         return self.climates[name]
 
-    def calibrate(self, model: Model, parameters: Sequence[str], rows: int, **settings: Any) -> pd.DataFrame:
+    def calibrate(
+        self, model: Model, parameters: Sequence[str], rows: int, members: int, **settings: Any
+    ) -> pd.DataFrame:
         """The table of `calibrate`, from the last `rows` observations of the training period."""
 
         def compute() -> xr.Dataset:
             obs = self.world.observations(self.setup.training_rows - rows + 1, self.setup.training_rows)
-            fit = bc.calibrate(model, obs, parameters, seed=self.seed, client=self.client, **settings)
+            # One start for all trial values. A chaotic spin-up under each would make the likelihood rough.
+            x0 = bc.simulate(model, duration=0, members=members, seed=seed_for(self.seed, "calibration"))[0]
+            fit = bc.calibrate(
+                model, obs, parameters, x0=x0, members=members, seed=self.seed, client=self.client, **settings
+            )
             return xr.Dataset.from_dataframe(fit.table)
 
         return self.stages.dataset("calibration", compute).to_dataframe()

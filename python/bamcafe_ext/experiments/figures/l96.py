@@ -59,6 +59,7 @@ def scales(twin: Twin) -> Figure:
         series.plot(values["time"].sel(time=_SHOWN), values.sel(time=_SHOWN), color=colour, linewidth=0.9)
         series.margins(x=0)
         series.set_ylabel(name)
+        style.whole_ticks(series)
         draw_density(densities, values, grid, color=colour)
         draw_memory(memories, values, twin.setup.step, color=colour)
     labels = {"Series": "Time (model units)", "Density": "Value", "Autocorrelation": "Lag (model units)"}

@@ -35,7 +35,7 @@ def climate(twin: Twin) -> Figure:
         style.title(series, f"{system}: {name}")
         if (system, name) == ("ou", "u1"):
             series.set_yscale("symlog", linthresh=1)
-        grid = span(values, tail=0.005 if (system, name) == ("ou", "u1") else 0.0005)
+        grid = span(values, tail=0.015 if (system, name) == ("ou", "u1") else 0.0005)
         # The imperfect u1 has no settled moments, so each fit is to the values on the grid.
         bulk = values.values[(values.values >= grid[0]) & (values.values <= grid[-1])]
         for ax in (linear, logarithmic):
@@ -73,6 +73,7 @@ def sampling(twin: Twin) -> Figure:
             draw_memory(memories, values.sel(variable=name), twin.setup.step, **look)
         series.margins(x=0)
         series.set_ylabel(name)
+        style.whole_ticks(series)
         densities.set(xlabel=name, ylabel="Density")
         memories.set_ylabel("Autocorrelation")
     style.time_axis(axes[-1, 0], times)
