@@ -110,13 +110,7 @@ class Forecast:
         _check_whole("n", n, least=1)
         seed = secrets.randbits(63) if seed is None else seed
         _check_whole("seed", seed, least=0)
-        rng, parts = np.random.default_rng(seed), self._mixture
-        starts, leads, members, variables = parts.components.shape
-        draws = np.empty((starts, leads, n, variables))
-        for start in range(starts):
-            member, row = rng.integers(members, size=n), rng.integers(len(parts.residuals), size=n)
-            np.multiply(parts.scale[start][:, member], parts.residuals[row].swapaxes(0, 1), draws[start], dtype=float)
-            draws[start] += parts.components[start][:, member]
+        draws = self._mixture.sample(n, np.random.default_rng(seed))
         attrs = self.attrs | {"seed": int(seed)}
         if "seed" in self.attrs:
             attrs["forecast_seed"] = self.attrs["seed"]

@@ -43,6 +43,19 @@ class Mixture:
             variance[:, lead] = centres.var(axis=1) + (scale**2).mean(axis=1) * residuals.var(axis=0)
         return mean, variance
 
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """(start, lead, draw, variable). A lead at a time stays in the cache."""
+        starts, leads, members, variables = self.components.shape
+        draws, gathered = np.empty((starts, leads, n, variables)), np.empty((n, variables))
+        for start in range(starts):
+            member, row = rng.integers(members, size=n), rng.integers(len(self.residuals), size=n)
+            for lead, out in enumerate(draws[start]):
+                # With a mode, take writes straight into its output.
+                self.residuals[:, lead].astype(float).take(row, 0, out, "clip")
+                out *= self.scale[start, lead].astype(float).take(member, 0, gathered, "clip")
+                out += self.components[start, lead].astype(float).take(member, 0, gathered, "clip")
+        return draws
+
     def count(self, x: np.ndarray) -> np.ndarray:
         """The number of atoms at or below each `x` (start, lead, variable, point); NaN where `x` is NaN."""
         counts = np.empty(x.shape)
