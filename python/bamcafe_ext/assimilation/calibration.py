@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -16,14 +17,17 @@ from bamcafe_ext._runtime.cluster import on_workers, require_client
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import resolve_threads
-from bamcafe_ext.assimilation.likelihood import Search
+from bamcafe_ext.assimilation.likelihood import Maximum, Search
 from bamcafe_ext.assimilation.settings import Settings
 from bamcafe_ext.assimilation.smoother import Smoother
 from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.observations import Observations, require_observations
+from bamcafe_ext.data.observations import Instruments, Observations, Rows, require_observations
 from bamcafe_ext.models.built_in import BUILT_IN
 from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
+
+_PARTS, _FEWEST_IN_PART = 8, 400  # rows
+_ROUGH_TOLERANCE, _TOLERANCE = 2.0, 0.2  # in log-likelihood; the step that shows so small a gain is still taken
 
 
 @dataclass(frozen=True)
@@ -59,8 +63,8 @@ def calibrate(
 ) -> Calibration:
     """Fit parameters by maximum likelihood of the filter's innovations.
 
-    Every trial uses the same random numbers, so the likelihood is smooth. A trial that diverges counts as a bad one.
-    A parameter that the record cannot identify gives a warning.
+    Every trial uses the same random numbers, so trials differ by their parameters alone. One that diverges counts as
+    a bad one. A parameter that the record cannot identify gives a warning.
 
     Parameters
     ----------
@@ -91,24 +95,10 @@ def calibrate(
             f"Fitting {len(axes)} parameters needs more rows with a value than that. Give a longer record."
         )
     only_filter = dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
-    trial = _Trial(model, obs, only_filter, x0, axes, resolve_threads(threads))
+    trial = _Trial(model, obs._rows, obs._instruments, only_filter, x0, axes, resolve_threads(threads))
     require_client(client)
 
-    with progress("Calibrating") as report:
-        passes = 0
-
-        def evaluate(points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
-            nonlocal passes
-            passes += len(points)
-            report(1 - math.exp(-passes / (8 * len(axes) + 8)))  # the number of passes is not known in advance
-            if client is not None and len(points) > 1:
-                return on_workers(client, _Trial.attempt, dataclasses.replace(trial, threads=1), points)
-            return [trial.attempt(point) for point in points]
-
-        start = np.array([axis.coordinate(axis.start) for axis in axes])
-        lower, upper = np.array([[axis.coordinate(limit) for limit in axis.bounds] for axis in axes]).T
-        best = Search(evaluate, lower, upper).maximise(start, trial.log_likelihood(model))
-
+    best, passes = _search(trial, client)
     fitted = trial.model_at(best.point)
     errors = np.sqrt(np.diag(best.covariance))
     rows = [
@@ -117,7 +107,7 @@ def calibrate(
     ]
     index = pd.Index([axis.name for axis in axes], name="parameter")
     table = pd.DataFrame(rows, index, ["start", "estimate", "standard_error"])
-    table.attrs = attributes(**only_filter.recorded(), filter_passes=passes + 1)
+    table.attrs = attributes(**only_filter.recorded(), filter_passes=round(passes))
     # A standard error is too large if it exceeds the parameter itself: in logarithms, a factor of e.
     vague = errors > np.where([axis.positive for axis in axes], 1, np.maximum(np.abs(best.point), 1))
     if len(names := index[vague | best.collinear]):
@@ -156,7 +146,8 @@ class _Axis:
 @dataclass(frozen=True)
 class _Trial:
     model: Model
-    obs: Observations
+    rows: Rows
+    instruments: Instruments
     settings: Settings
     x0: Any
     axes: list[_Axis]
@@ -166,9 +157,9 @@ class _Trial:
         return self.model.replace(**{axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)})
 
     def log_likelihood(self, model: Model) -> np.ndarray:
-        rows = self.obs._rows
+        rows = self.rows
         clock = Clock.of(rows.labels, model.time_unit, type(model).__name__)
-        smoother = Smoother(model, self.settings, self.obs._instruments, clock, self.threads)
+        smoother = Smoother(model, self.settings, self.instruments, clock, self.threads)
         smoother.start(rows, self.x0)
         return smoother.assimilate(rows).log_likelihood[rows.observed()]
 
@@ -180,6 +171,35 @@ class _Trial:
         except (DivergenceError, ValueError, OverflowError, ZeroDivisionError):
             return None
         return rows if np.isfinite(rows).all() else None
+
+
+def _search(trial: _Trial, client: Any) -> tuple[Maximum, float]:
+    """The maximum, and its cost in passes over the whole record. A long record's first part gives a cheap start."""
+    axes, rows = trial.axes, trial.rows
+    point = np.array([axis.coordinate(axis.start) for axis in axes])
+    lower, upper = np.array([[axis.coordinate(limit) for limit in axis.bounds] for axis in axes]).T
+    passes = 0.0
+
+    with progress("Calibrating") as report:
+
+        def evaluate(job: _Trial, points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
+            nonlocal passes
+            passes += len(points) * len(job.rows) / len(rows)
+            report(1 - math.exp(-passes / (6 * len(axes) + 6)))  # the number of passes is not known in advance
+            if client is not None and len(points) > 1:
+                return on_workers(client, _Trial.attempt, dataclasses.replace(job, threads=1), points)
+            return [job.attempt(point) for point in points]
+
+        # The starting values run unguarded, so that an error in the call or the model reaches the user.
+        here, information = trial.log_likelihood(trial.model), None
+        part = dataclasses.replace(trial, rows=rows[: len(rows) // _PARTS])
+        if (count := len(part.rows.observed())) >= _FEWEST_IN_PART:
+            early = Search(partial(evaluate, part), lower, upper, _ROUGH_TOLERANCE).maximise(point, here[:count])
+            (there,) = evaluate(trial, [early.point])
+            if there is not None and there.sum() > here.sum():
+                point, here, information = early.point, there, early.information * len(here) / count
+        best = Search(partial(evaluate, trial), lower, upper, _TOLERANCE).maximise(point, here, information)
+    return best, passes + 1
 
 
 def _axes(model: Model, parameters: Any, bounds: Any) -> list[_Axis]:
