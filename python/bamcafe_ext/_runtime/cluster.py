@@ -1,8 +1,12 @@
 """Independent jobs, run here or on a Dask cluster."""
 
 import importlib.util
+import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
+
+from bamcafe_ext._runtime.progress import progress
 
 Result = TypeVar("Result")
 
@@ -23,21 +27,38 @@ def on_workers(client: Any, function: Callable[..., Result], shared: Any, jobs: 
 
     A worker has a slot for each of its cores and runs a job in each, so a job must keep to one thread.
     """
-    # A task's result can be made again after a fault, and scattered data cannot.
-    common = client.submit(_unwrap, _Opaque(shared), pure=False)
-    futures = [client.submit(function, common, job, pure=False) for job in jobs]
+    from distributed import as_completed
+
+    with warnings.catch_warnings():
+        # Dask advises scattering large data. But that is lost with its worker, and a task's result can be made again.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        common = client.submit(_Opaque(shared).unwrap, key=_key("shared"))
+    name = getattr(function, "__name__", "job")
+    futures = [client.submit(_Opaque(job).run, function, common, key=_key(name)) for job in jobs]
     try:
+        with progress("Waiting for the workers") as report:
+            for count, future in enumerate(as_completed(futures, loop=client.loop), start=1):
+                if future.status != "finished":
+                    future.result()  # raises the job's own error, without waiting for the others
+                report(count / len(futures))
         return client.gather(futures)
     finally:
         client.cancel([common, *futures])
 
 
+def _key(name: str) -> str:
+    """Dask estimates a task's duration from others of its name, and moves work to idle workers by that."""
+    return f"{name}-{uuid.uuid4().hex}"
+
+
 class _Opaque:
-    """Keeps Dask from searching a value for tasks."""
+    """Keeps Dask from searching a value for tasks, which would rebuild its tuples and dataclasses."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
+    def unwrap(self) -> Any:
+        return self.value
 
-def _unwrap(opaque: _Opaque) -> Any:
-    return opaque.value
+    def run(self, function: Callable[..., Result], shared: Any) -> Result:
+        return function(shared, self.value)

@@ -1,7 +1,10 @@
-"""The cores and the memory that this process may really use."""
+"""The cores, the memory and the disk that this process may really use."""
 
 import math
 import os
+import resource
+import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,6 +22,8 @@ class TooLargeError(MemoryError, ValueError):
 def resolve_threads(threads: int | None) -> int:
     if threads is not None:
         return whole("threads", threads, 1, _MOST_THREADS)
+    if _in_dask_task():  # the worker already runs a task on each of its cores
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limits = [cores, _MOST_THREADS, *(math.ceil(quota) for quota in _cpu_quotas())]
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
@@ -33,6 +38,22 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise TooLargeError(f"{what} needs {_readable(size)} of memory, and {_readable(available)} is free. {remedy}")
 
 
+def require_disk(folder: Path, size: float, what: str, remedy: str) -> None:
+    disk = shutil.disk_usage(folder)
+    if size > max(disk.free, _ALWAYS_FITS) and disk.total:  # a file system that does not know its size says 0
+        raise OSError(f"{what} needs {_readable(size)} of disk, and {_readable(disk.free)} is free. {remedy}")
+
+
+def _in_dask_task() -> bool:
+    if (distributed := sys.modules.get("distributed")) is None:
+        return False
+    try:
+        distributed.get_worker()
+    except (ValueError, AttributeError):  # no task; or the module is still being imported
+        return False
+    return True
+
+
 def _readable(size: float) -> str:
     if size >= 1e18:
         return f"{size / 1e9:.2g} GB"
@@ -41,13 +62,16 @@ def _readable(size: float) -> str:
 
 def _available_memory() -> float:
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    words = _words(_ROOT / "proc/meminfo")
-    if "MemAvailable:" in words:
-        limits.append(1024 * float(words[words.index("MemAvailable:") + 1]))
+    if (available := _entry(_ROOT / "proc/meminfo", "MemAvailable:")) is not None:
+        limits.append(1024 * available)
     for folder in _control_groups("memory"):
         words = _words(folder / "memory.max") + _words(folder / "memory.limit_in_bytes")
-        limits += [float(word) for word in words if word.isdecimal()]
-    return min(limits)
+        # Cached files count towards the limit too, but they give way.
+        used = _entry(folder / "memory.stat", "anon") or _entry(folder / "memory.stat", "total_rss") or 0
+        limits += [float(word) - used for word in words if word.isdecimal()]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:  # ulimit -v
+        limits.append(address_space - 1024 * (_entry(_ROOT / "proc/self/status", "VmSize:") or 0))
+    return max(min(limits), 0)
 
 
 def _cpu_quotas() -> Iterator[float]:
@@ -66,8 +90,14 @@ def _control_groups(controller: str) -> Iterator[Path]:
             yield from (mount / level for level in (group, *group.parents))
 
 
+def _entry(path: Path, name: str) -> float | None:
+    """The number after `name` in one of the kernel's tables."""
+    words = _words(path)
+    return float(words[words.index(name) + 1]) if name in words else None
+
+
 def _words(path: Path) -> list[str]:
     try:
-        return path.read_text().split()
+        return path.read_text(errors="replace").split()
     except OSError:
         return []
