@@ -27,7 +27,6 @@ from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
 
 _PARTS, _FEWEST_IN_PART = 8, 400  # rows
-_ROUGH_TOLERANCE, _TOLERANCE = 2.0, 0.2  # in log-likelihood; the step that shows so small a gain is still taken
 
 
 @dataclass(frozen=True)
@@ -156,12 +155,14 @@ class _Trial:
     def model_at(self, point: np.ndarray) -> Model:
         return self.model.replace(**{axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)})
 
-    def log_likelihood(self, model: Model) -> np.ndarray:
-        rows = self.rows
-        clock = Clock.of(rows.labels, model.time_unit, type(model).__name__)
+    def started(self, model: Model) -> Smoother:
+        clock = Clock.of(self.rows.labels, model.time_unit, type(model).__name__)
         smoother = Smoother(model, self.settings, self.instruments, clock, self.threads)
-        smoother.start(rows, self.x0)
-        return smoother.assimilate(rows).log_likelihood[rows.observed()]
+        smoother.start(self.rows, self.x0)
+        return smoother
+
+    def log_likelihood(self, model: Model) -> np.ndarray:
+        return self.started(model).assimilate(self.rows).log_likelihood[self.rows.observed()]
 
     def attempt(self, point: np.ndarray) -> np.ndarray | None:
         # The starting values ran, so a failure now is due to these values.
@@ -191,14 +192,21 @@ def _search(trial: _Trial, client: Any) -> tuple[Maximum, float]:
             return [job.attempt(point) for point in points]
 
         # The starting values run unguarded, so that an error in the call or the model reaches the user.
-        here, information = trial.log_likelihood(trial.model), None
+        whole = trial.log_likelihood(trial.model)
         part = dataclasses.replace(trial, rows=rows[: len(rows) // _PARTS])
-        if (count := len(part.rows.observed())) >= _FEWEST_IN_PART:
-            early = Search(partial(evaluate, part), lower, upper, _ROUGH_TOLERANCE).maximise(point, here[:count])
-            (there,) = evaluate(trial, [early.point])
-            if there is not None and there.sum() > here.sum():
-                point, here, information = early.point, there, early.information * len(here) / count
-        best = Search(partial(evaluate, trial), lower, upper, _TOLERANCE).maximise(point, here, information)
+        part = part if len(part.rows.observed()) >= _FEWEST_IN_PART else trial
+        count = len(part.rows.observed())
+        early = Search(partial(evaluate, part), lower, upper, precise=False).maximise(point, whole[:count])
+        # A chaotic model's climate changes erratically with the parameters, so the last trials share one start.
+        fixed = dataclasses.replace(trial, x0=trial.started(trial.model_at(early.point)).state)
+        (there,) = evaluate(fixed, [early.point])
+        last = Search(partial(evaluate, trial if there is None else fixed), lower, upper, precise=True)
+        if there is None:
+            best = last.maximise(point, whole)
+        else:
+            best = last.maximise(early.point, there, early.information * len(whole) / count)
+        if (own := evaluate(trial, [best.point])[0]) is not None:
+            best = best._replace(log_likelihood=float(own.sum()))
     return best, passes + 1
 
 

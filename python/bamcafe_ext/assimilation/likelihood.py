@@ -45,26 +45,28 @@ class Search:
     evaluate: Evaluate
     lower: np.ndarray
     upper: np.ndarray
-    tolerance: float  # the gain in log-likelihood that is not worth another round
+    precise: bool  # or only a start for a precise search
 
     def __post_init__(self) -> None:
+        self.tolerance = 0.2 if self.precise else 2.0  # a step that promises less is the last
         self._seen: dict[bytes, np.ndarray | None] = {}
 
     def maximise(self, point: np.ndarray, rows: np.ndarray, information: np.ndarray | None = None) -> Maximum:
         """`rows` is the log-likelihood by row at the starting `point`, and `information` a guess at its curvature."""
         self._seen[point.tobytes()] = rows
-        steps = _FIRST_STEP * np.eye(len(point)) if information is None else _stencil(information, 2)
+        steps = _FIRST_STEP * np.eye(len(point)) if information is None else _stencil(information, 1)
         for number in range(_ROUNDS):
             survey = self._survey(point, steps)
             curvature, width = survey.information, max(_NARROWEST, 3 * survey.roughness)
             move, gain = self._newton(point, survey.gradient, curvature)
-            if gain < _NEAR:
+            if self.precise and gain < _NEAR:
                 curvature = self._curvature(point, survey)
                 move, gain = self._newton(point, survey.gradient, curvature)
             before, point = self._total(point), self._along(point, move, survey.gradient @ move, survey.roughness)
             gained = self._total(point) - before
-            # A first stencil is a guess, and too coarse for standard errors.
-            converged = number > 0 and min(gain, 4 * gained) < self.tolerance + survey.roughness
+            # A stencil that was guessed is too coarse for standard errors.
+            guessed = number == 0 and information is None
+            converged = not guessed and min(gain, 4 * gained) < self.tolerance + survey.roughness
             if converged:
                 break
             steps = _stencil(survey.information, max(width, 0.1 * np.sqrt(2 * min(gain, 4 * gained))))
