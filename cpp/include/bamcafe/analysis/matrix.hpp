@@ -29,9 +29,11 @@ class Matrix {
     if (rows == rows_ && columns == columns_) return;
     rows_ = rows;
     columns_ = columns;
-    stride_ = round_up(columns, kCacheLine / Index{sizeof(T)});
+    stride_ = round_up(columns, kLine);
     if (length(data_) < rows * stride_) data_.resize(rows * stride_);
-    for (Index i = 0; i < rows; ++i) std::fill((*this)[i] + columns, (*this)[i] + stride_, T(0));
+    if (columns == stride_) return;
+    for (Index i = 0; i < rows; ++i)
+      for (Index k = 0; k < kLine; k += kLanes<T>) store((*this)[i] + stride_ - kLine + k, Lanes<T>{});
   }
 
   [[nodiscard]] Index rows() const { return rows_; }
@@ -55,11 +57,20 @@ class Matrix {
     fill(from[0]...);
   }
 
+  void add_to_row(Index row, T value) {
+    T* values = (*this)[row];
+    const Index whole = columns_ - columns_ % kLanes<T>, columns = columns_;
+    for (Index k = 0; k < whole; k += kLanes<T>) store(values + k, load(values + k) + value);
+    for (Index k = whole; k < columns; ++k) values[k] += value;
+  }
+
   void add_to_diagonal(T value) {
     for (Index i = 0; i < rows_; ++i) (*this)[i][i] += value;
   }
 
  private:
+  static constexpr Index kLine = kCacheLine / Index{sizeof(T)};
+
   template <class Of>
   using View = Eigen::Map<Of, Eigen::Unaligned, Eigen::OuterStride<>>;
 
@@ -77,7 +88,9 @@ template <Index Rows, Index Registers, bool Add, class T>
 void multiply_tile(const Matrix<T>& a, Index row, Index rows, const Matrix<T>& b, Index column, T* const* out) {
   std::array<const T*, Rows> left;
   for (Index i = 0; i < Rows; ++i) left[i] = a[row + std::min(i, rows - 1)];  // spare rows repeat the last
-  std::array<std::array<Lanes<T>, Registers>, Rows> sums{};
+  std::array<std::array<Lanes<T>, Registers>, Rows> sums;
+#pragma GCC unroll 24
+  for (Index i = 0; i < Rows * Registers; ++i) sums[i / Registers][i % Registers] = Lanes<T>{};
   const T* right = b[0] + column;
   for (Index k = 0, depth = b.rows(), stride = b.stride(); k < depth; ++k, right += stride) {
 #pragma GCC unroll 8
@@ -156,6 +169,16 @@ Vector interleave(Vector a, Vector b, std::index_sequence<Lane...> /*lanes*/) {
 }
 
 }  // namespace detail
+
+inline void narrow(const Matrix<double>& a, Matrix<float>& out) {
+  using Narrow = VectorOf<float, kLanes<double>>::Type;
+  out.reshape(a.rows(), a.columns());
+  for (Index i = 0, rows = a.rows(), columns = a.columns(); i < rows; ++i) {
+    const double* from = a[i];
+    auto* to = reinterpret_cast<Narrow*>(out[i]);
+    for (Index j = 0; j < columns; j += kLanes<double>) *to++ = __builtin_convertvector(load(from + j), Narrow);
+  }
+}
 
 /// Square tiles are turned in registers: n registers are transposed by log2(n) perfect shuffles.
 inline void transpose(const Matrix<double>& a, Matrix<double>& out) {

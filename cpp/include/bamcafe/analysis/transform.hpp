@@ -102,7 +102,7 @@ class Transform {
       right = inverse_root;
       right.add_to_diagonal(-1);
     }
-    for (Index i = 0; i < right.rows(); ++i) right.view().row(i).array() += projected_[i];
+    for (Index i = 0; i < right.rows(); ++i) right.add_to_row(i, projected_[i]);
   }
 
   void form_departures(const Evidence& evidence) {
@@ -158,8 +158,10 @@ class Updater {
       left_ = &transform.left;
       right_ = &transform.right;
     } else {
-      left_ = narrow(transform.left, narrow_left_);
-      right_ = narrow(transform.right, narrow_right_);
+      narrow(transform.left, narrow_left_);
+      narrow(transform.right, narrow_right_);
+      left_ = &narrow_left_;
+      right_ = &narrow_right_;
     }
   }
 
@@ -181,12 +183,6 @@ class Updater {
 
  private:
   static constexpr Index kRowsAtOnce = 8;
-
-  static const Matrix<T>* narrow(const Matrix<double>& from, Matrix<T>& to) {
-    to.reshape(from.rows(), from.columns());
-    to.view() = from.view().template cast<T>();
-    return &to;
-  }
 
   const Matrix<T>* left_ = nullptr;
   const Matrix<T>* right_ = nullptr;
