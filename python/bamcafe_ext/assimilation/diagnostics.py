@@ -56,7 +56,7 @@ def warn_of_swamping(innovation_std: np.ndarray, error_std: np.ndarray, columns:
     swamping = (weights > _WIDEST_RANGE * np.fmin.reduce(weights, axis=1, keepdims=True)).any(axis=0)
     if swamping.any():
         warnings.warn(
-            f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping))} is below "
+            f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping).tolist())} is below "
             f"{1 / _WIDEST_RANGE:g} of the ensemble's spread, so the other columns are lost in rounding. "
             "For an exact value, give an error of about 1e-8 of the spread.",
             stacklevel=6,
