@@ -37,12 +37,11 @@ def score_baselines(schedule: Schedule, number: int) -> np.ndarray:
     if trained < FEWEST_VALUES or not known.any():
         return results
 
-    # The column has steps of its own, as it may be observed less often than the others. Uneven times are rounded.
-    step = max(float(np.median(np.diff(column.positions[:trained]))), _FINEST_STEP)
-    index = np.concatenate([[0], np.maximum(np.rint(np.diff(column.positions) / step), 1).cumsum()]).astype(int)
+    index, step = _own_steps(column)
     latest = np.searchsorted(column.positions, schedule.positions, side="right") - 1
     valid = schedule.positions[:, None] + schedule.leads
-    horizon = np.maximum(np.rint((valid - column.positions[latest, None]) / step), 1).astype(int)
+    ahead = (valid - column.positions[latest, None]) / step
+    horizon = np.maximum(np.rint(ahead), 1).astype(int)
 
     years, valid_years = schedule.grid.years(column.positions), schedule.grid.years(valid[known])
     cycle = Cycle.fitted(years[:trained], column.values[:trained])
@@ -52,7 +51,7 @@ def score_baselines(schedule: Schedule, number: int) -> np.ndarray:
         index, anomalies, latest, horizon
     )
     last_value = np.broadcast_to(column.values[latest, None], known.shape)
-    change = _mean_squared_change(_evenly(index, column.values, trained), horizon[known])
+    change = _mean_squared_change(_evenly(index, column.values, trained), ahead[known])
     predictions = (
         _Prediction(usual + mean[known], _scale(variance[known], errors, column), _normal()),
         _Prediction(last_value[known], _scale(change, errors, column), _normal()),
@@ -61,6 +60,17 @@ def score_baselines(schedule: Schedule, number: int) -> np.ndarray:
     for result, prediction in zip(results, predictions, strict=True):
         result[:, known] = score_shape(*prediction, outcomes[known])
     return results
+
+
+def _own_steps(column: Column) -> tuple[np.ndarray, float]:
+    """Each value's nearest step, and that step's length. A column may be observed less often than the others."""
+    positions, trained = column.positions - column.positions[0], column.trained
+    gaps = np.diff(positions, prepend=0)
+    step = max(np.median(gaps[1:trained]), min(_FINEST_STEP, positions[trained - 1] / FEWEST_VALUES))
+    # Where the times only jitter, rounding each gap keeps them from drifting off the steps.
+    whole = np.rint(gaps / step)
+    only_jitter = np.abs(gaps / step - whole)[:trained].max() < 0.25 and whole[1:trained].all()
+    return (whole.cumsum() if only_jitter else np.rint(positions / step)).astype(int), float(step)
 
 
 def _evenly(index: np.ndarray, values: np.ndarray, trained: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The moving-block bootstrap over a hindcast's starts, whose scores are far from independent."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,48 +10,52 @@ CONFIDENCE = 0.95
 RESAMPLES = 1000
 FEWEST_BLOCKS = 4
 _SERIES_SAMPLED = 40
+_MOST_LOST = 1 / 3  # of the variance; the formula overstates it for overlapping forecasts
 _COLUMNS_AT_ONCE = 64
 
 
 class Resamples(NamedTuple):
     """Blocks wrap round the end of the record, so every start is equally likely."""
 
-    weights: np.ndarray  # (resample, start): how often each start was drawn
-    blocks: float  # how many blocks the starts make
+    drawn: Any  # a sparse matrix (resample, start): how often the block from each start was drawn
+    length: int
+    blocks: int  # in one resample
+    shortfall: float  # the resamples' scatter over the true one: joints lose dependence, and the mean is estimated
 
     @classmethod
     def of(cls, series: np.ndarray, overlap: float, rng: np.random.Generator) -> Self:
         """With blocks that outlast the memory of `series` (start, any), and the `overlap` of neighbouring forecasts."""
+        from scipy.sparse import csr_array
+
         starts = len(series)
-        some = series.T[:: -(-series.shape[1] // _SERIES_SAMPLED)]
-        length = max(overlap, np.quantile([_block_length(values) for values in some], 0.75))
-        length = max(1, min(round(length), starts // FEWEST_BLOCKS))
-        first = rng.integers(starts, size=(RESAMPLES, -(-starts // length), 1))
-        drawn = (first + np.arange(length)).reshape(RESAMPLES, -1)[:, :starts] % starts
-        drawn += starts * np.arange(RESAMPLES)[:, None]
-        weights = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(RESAMPLES, starts)
-        return cls(weights.astype(float), starts / length)
+        memory = np.quantile([_memory(values) for values in series.T[:: -(-series.shape[1] // _SERIES_SAMPLED)]], 0.75)
+        # Blocks of length b lose the share memory / b of the variance. This b balances that against their scarcity.
+        wanted = max(overlap, (1.5 * starts * max(memory, 1) ** 2) ** (1 / 3))
+        blocks = min(max(int(starts / wanted), FEWEST_BLOCKS), starts)
+        length, first = starts // blocks, rng.integers(starts, size=RESAMPLES * blocks)
+        drawn = csr_array((np.ones(len(first)), first, blocks * np.arange(RESAMPLES + 1)), (RESAMPLES, starts))
+        kept = (1 - min(memory / length, _MOST_LOST)) * (1 - 1 / max(blocks, 2))
+        return cls(drawn, length, blocks, kept**0.5)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """(start, ...) -> (resample, ...), skipping NaN."""
-        flat = np.where(np.isnan(values), 0, values).reshape(len(values), -1)
-        return (self.weights @ flat).reshape(-1, *values.shape[1:])
+        """(start, column) -> (resample, column), skipping NaN."""
+        running = np.nancumsum(np.concatenate([values, values[: self.length]]), axis=0, dtype=float)
+        return self.drawn @ (running[self.length :] - running[: -self.length])
 
 
 def tail_probability(z: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """The chance of more than `z` bootstrap standard errors. From few blocks, these are too small and uncertain."""
+    """The chance of more than `z` standard errors, which are themselves uncertain if there are few blocks."""
     from scipy.special import stdtr
 
-    return stdtr(_degrees_of_freedom(blocks), -z * np.sqrt(1 - 1 / blocks))
+    return stdtr(_degrees_of_freedom(blocks), -z)
 
 
 def bounds(scores: Scores, truth: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
     """Percentile intervals (2, column) for the scores of `verify`, from arrays over (start, column)."""
     from scipy.special import ndtr, stdtrit
 
-    # The percentiles move outwards as `tail_probability` says, so that few blocks do not give a narrow interval.
-    blocks = max(resamples.blocks, 2)
-    tail = ndtr(stdtrit(_degrees_of_freedom(blocks), (1 - CONFIDENCE) / 2) / np.sqrt(1 - 1 / blocks))
+    # The percentiles move outwards, so that few or short blocks do not give a narrow interval.
+    tail = ndtr(stdtrit(_degrees_of_freedom(max(resamples.blocks, 2)), (1 - CONFIDENCE) / 2) / resamples.shortfall)
     parts: dict[str, list[np.ndarray]] = {}
     for these in (slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, truth.shape[1], _COLUMNS_AT_ONCE)):
         some = Scores(*(field[:, these] for field in scores))
@@ -89,12 +93,11 @@ def _degrees_of_freedom(blocks: np.ndarray | float) -> np.ndarray | float:
     return 1.5 * (blocks - 1)
 
 
-def _block_length(series: np.ndarray) -> float:
-    """In starts: the length that minimises the mean squared error of the variance, if the series is red noise."""
+def _memory(series: np.ndarray) -> float:
+    """In starts: Σ |k| ρ(k) / Σ ρ(k) over all lags k, if the series is red noise."""
     values = series[~np.isnan(series)]
     if len(values) < 3 or not np.ptp(values):
-        return 1.0
+        return 0.0
     values = (values - values.mean()) / np.ptp(values)
     correlation = np.clip(values[1:] @ values[:-1] / (values @ values), 0, 0.999)
-    length = (2 * correlation / (1 - correlation**2)) ** (2 / 3) * (1.5 * len(values)) ** (1 / 3)
-    return float(max(length, 1) * len(series) / len(values))
+    return float(2 * correlation / (1 - correlation**2) * len(series) / len(values))

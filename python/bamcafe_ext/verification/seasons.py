@@ -26,7 +26,7 @@ class Cycle:
         anomalies = values - centre
         for base in _CYCLES_PER_YEAR:
             options = [np.append(chosen, base * np.arange(1, k + 1)) for k in range(_resolved(years, base) + 1)]
-            if len(options) > 1 and anomalies.any():
+            if len(options) > 1 and np.ptp(values):
                 left = [anomalies - cls._least_squares(option, years, anomalies)(years) for option in options]
                 count = _independent(left[-1])
                 misfit = count * np.log([np.mean(errors**2) / anomalies.var() + 1e-12 for errors in left])

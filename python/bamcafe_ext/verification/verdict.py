@@ -94,7 +94,8 @@ def compare(
                 ours, theirs, cells = ours[:, enough], theirs[:, enough], (index, lead, enough)
                 resamples = Resamples.of(ours - theirs, overlap, generator(seed, Purpose.BOOTSTRAP, lead))
                 log_ratio[cells] = _log_ratio(np.nansum(ours, axis=0), np.nansum(theirs, axis=0))
-                error[cells] = _log_ratio(resamples.sums(ours), resamples.sums(theirs)).std(axis=0) + 1e-12
+                scatter = _log_ratio(resamples.sums(ours), resamples.sums(theirs)).std(axis=0)
+                error[cells] = scatter / resamples.shortfall + 1e-12
                 blocks[cells] = np.minimum(resamples.blocks, count[enough])
 
     outcome = np.where(np.isnan(log_ratio), Outcome.UNKNOWN, Outcome.TIES)
