@@ -33,12 +33,15 @@ def outcome(twin: Twin) -> Outcome:
         "A system of three variables is simulated, and taken as the truth. BAMCAFE gets noisy values of one of them "
         "and a model that is wrong about the other two, and forecasts all three."
     )
-    fan = f"The forecast from t = {twin.world.case:g}. BAMCAFE saw the dots, and never the black line."
+    fan = (
+        f"The forecast from a burst of u1, at t = {twin.world.case:g}. BAMCAFE saw the dots, and never the black line. "
+        "This is a hard start for u2, since the wrong model lacks the term by which a burst pulls u2 down."
+    )
     recovered = "The end of the training period, as the smoother recovered it. The network learns from sampled paths."
     skill: list[sections.Block] = [
         Facts({name: SYSTEMS[name] for name in twin.trials}),
         Picture(figures["skill"], SKILL_CAPTION),
-        Table(summary, f"Means over the variables and {len(twin.world.starts)} starts after the training period."),
+        Table(summary, f"Means over the variables and {len(twin.world.starts)} starts after the training period.", 4),
     ]
     densities = Picture(figures["densities"], "The same forecast's densities at four leads.")
     report = Report(
