@@ -39,7 +39,7 @@ lint: $(done)/needs-runtime $(done)/needs-cluster $(done)/needs-lint ## Check fo
 	$(bin)/clang-format --dry-run --Werror $$(find cpp -name '*.?pp')
 
 docs: $(done)/needs-docs ## Build the manual into site/
-	$(bin)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(bin)/mkdocs build --strict
 
 # The wheel comes from the unpacked sdist, laid out like the checkout so that ccache can share their objects.
 dist: $(done)/needs-build $(done)/needs-release ## Build an sdist and a repaired wheel into dist/, and check them (Linux)
