@@ -23,8 +23,8 @@ class Functions {
  public:
   static V abs(V x) { return bit_cast<V>(bit_cast<Integers>(x) & ~bit_cast<Integers>(broadcast(T(-0.0)))); }
   // As in NumPy, NaN wins. Otherwise min and max could hide a divergence.
-  static V min(V a, V b) { return (a < b) | (a != a) ? a : b; }  // NOLINT(misc-redundant-expression)
-  static V max(V a, V b) { return (a > b) | (a != a) ? a : b; }  // NOLINT(misc-redundant-expression)
+  static V min(V a, V b) { return ((a < b) | (a != a)) ? a : b; }  // NOLINT(misc-redundant-expression)
+  static V max(V a, V b) { return ((a > b) | (a != a)) ? a : b; }  // NOLINT(misc-redundant-expression)
 
   static V exp(V x) {
     return unless_beyond(kDouble ? 700 : 80, x, to_lanes(to_array(x).exp()), [](T at) { return std::exp(at); });
