@@ -135,14 +135,14 @@ def _auto_choices(given: Recipe, problem: Problem) -> dict[str, Any]:
     examples = problem.rows * (problem.sites if neighbours else 1)
     per_year = problem.steps_per_year
     seasonal = per_year is not None and per_year > 1.5 and problem.rows >= 4 * per_year
-    window = given.window or min(24 if seasonal else 8 if neighbours else 15, max(problem.rows // 10, 4))
+    window = given.window or min(8 if neighbours else 12, max(problem.rows // 10, 4))
     folds = min(5, most_folds(problem.rows, window, max(problem.leads)))
     outputs = problem.variables // problem.sites if neighbours else problem.variables
     return {
         "window": window,
         "hidden": max(16 if examples < _SHORT else 32 if examples < _LONG else 64, min(2 * outputs, 128)),
         "epochs": 40,
-        "learning_rate": 0.004,
+        "learning_rate": 0.01 if examples < _LONG else 0.004,
         "batch_size": 128 if examples < _LONG else 256,
         "residuals": "folds" if given.folds or (examples < _LONG and folds >= 3) else "validation",
         "folds": max(folds, 3),
