@@ -237,7 +237,7 @@ def test_baselines_on_nino_34_match_an_independent_calculation(test_data, monkey
     expected = {1: [0.95, 0.95, 0.95], 6: [0.34, 0.40, 0.46], 12: [-0.05, 0.15, 0.17]}
     for lead, last in ((1, "2022-12"), (12, "2023-11"), (6, "2023-05")):  # so that the last start is November 2022
         scores = score_forecaster(forecaster, observed(table.loc[:last], 0.01)).scores.sel(variable="T", lead=lead)
-        # The reference has two digits and a fixed order of 24, and an ensemble's noise moves a weak correlation by 0.01.
+        # The reference has two digits and a fixed order of 24, and the ensemble's noise is about 0.01.
         correlation = scores["corr"].sel(system=["persistence", "physics", "autoregression"])
         np.testing.assert_allclose(correlation, expected[lead], atol=0.03)
     crps = scores["crps"].sel(system=["physics", "autoregression", "climatology"])
