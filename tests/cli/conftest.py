@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from typer.testing import CliRunner
 import bamcafe_ext as bc
 from bamcafe_ext.cli import forecasts, hindcasts
 from bamcafe_ext.cli.app import app
+from bamcafe_ext.learning.recipe import as_recipe
 from bamcafe_ext.report import Picture, Report
 
 TINY = """
@@ -79,6 +81,18 @@ def no_pixels(monkeypatch):
 def no_pages(monkeypatch):
     monkeypatch.setattr(forecasts, "forecast_page", lambda bulletin: Report(bulletin.title, (), bulletin.warnings))
     monkeypatch.setattr(hindcasts, "hindcast_page", lambda *parts: Report("Hindcast"))
+
+
+@pytest.fixture
+def one_network(monkeypatch):
+    """Any forecaster trains one network briefly, in place of a committee."""
+
+    def brief(self, *arguments, recipe="auto", start=bc.Forecaster.__init__, **named):
+        recipe = as_recipe(recipe)
+        recipe = dataclasses.replace(recipe, residuals="validation", epochs=recipe.epochs or 6)
+        start(self, *arguments, recipe=recipe, **named)
+
+    monkeypatch.setattr(bc.Forecaster, "__init__", brief)
 
 
 @pytest.fixture

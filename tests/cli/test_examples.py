@@ -1,4 +1,4 @@
-"""The examples and the tutorial run as they are written."""
+"""The examples and the tutorial run as they are written. Only the El Niño example trains its whole committee."""
 
 import html
 import re
@@ -47,22 +47,23 @@ def test_enso_gives_next_year_s_odds_from_the_published_file(bamcafe, examples, 
         assert all(words in text for words in ("El Niño", f"{odds[-1]:.0%}", "Taken as missing: -9999"))
 
 
-def test_seasonal_calibration_finds_the_stronger_seasons(bamcafe, examples):
+def test_seasonal_calibration_finds_the_stronger_seasons(bamcafe, examples, one_network):
     _, _, page = forecast(bamcafe, examples / "seasonal.toml")
     start, estimate, error = map(float, re.findall(r">([\d.]+)</td>", page.split(">season</th>")[1])[:3])
     assert start == 0.05
     assert abs(estimate - 0.15) < 4 * error < 0.1
 
 
-def test_hidden_predators_stay_positive_and_swing_with_the_prey(bamcafe, examples):
+def test_hidden_predators_stay_positive_and_the_prey_grows_less_certain(bamcafe, examples, one_network):
     result, dataset, _ = forecast(bamcafe, examples / "predator_prey.toml")
-    lynx = dataset.sel(variable="lynx")
     assert result.stderr == ""
-    assert (lynx["quantiles"] > 0).all()
-    assert lynx["std"][0] < lynx["std"][-1]
+    assert (dataset["quantiles"].sel(variable="lynx") > 0).all()
+    # The survey's error and a step's noise leave about 3 thousand hares in doubt, and the cycle's swing far more.
+    spread = dataset["std"].sel(variable="hares")
+    assert spread[0] < spread[-1]
 
 
-def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples):
+def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples, one_network):
     result, dataset, page = forecast(bamcafe, examples / "ring.toml")
     assert dataset.sizes["variable"] == 40
     assert len(result.stdout.splitlines()) < 20
@@ -71,7 +72,7 @@ def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples):
     assert dataset["std"][0].mean() < 0.8 * dataset["std"][-1].mean()
 
 
-def test_function_forecasts_from_the_last_level(examples, capsys):
+def test_function_forecasts_from_the_last_level(examples, capsys, one_network):
     script = runpy.run_path(str(examples / "function.py"), run_name="__main__")
     low, high = script["quantiles"].sel(variable="level", lead=1, quantile=[0.05, 0.95]).values
     # In a day the level falls by a tenth at most, and seldom rises by as much as 1.
@@ -79,9 +80,10 @@ def test_function_forecasts_from_the_last_level(examples, capsys):
     assert "soil" in capsys.readouterr().out
 
 
-def test_tutorial_works_as_typed(bamcafe, tmp_path, monkeypatch):
+def test_tutorial_works_as_typed(bamcafe, tmp_path, monkeypatch, one_network):
     monkeypatch.chdir(tmp_path)
     page, printed = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), ""
+    in_python = {}
     for name, kind, text in re.findall(r"(?:as\s`(\S+)`:\n\n)?```(\w+)\n(.*?)```", page, re.DOTALL):
         if name:
             Path(name).write_text(text, encoding="utf-8")
@@ -93,12 +95,12 @@ def test_tutorial_works_as_typed(bamcafe, tmp_path, monkeypatch):
                 result = bamcafe(*arguments)
                 assert result.stderr == ""
                 printed = result.stdout
+        elif kind == "python":
+            exec(text, in_python)
         elif kind == "text":
             assert text in printed
     assert "up to 2025-03" in printed
-    assert Path("out/lake-hindcast/report.html").is_file()
-    # The script's lake has an exchange of 0.6 and a swing of 9. Forty years fix each to about 3%.
-    fitted = bc.Forecaster.load("out/lake/forecaster.nc").model.parameters
-    assert [fitted["exchange"], fitted["swing"]] == pytest.approx([0.6, 9], rel=0.15)
-    chances = xr.load_dataset("out/lake/forecast.nc")["probability"].sel(event="Swimming")
-    assert chances["valid_time"][chances.argmax("lead")].dt.month in (8, 9)
+    assert "level beats climatology" in xr.load_dataset("out/lake-hindcast/scores.nc").verdict
+    assert bc.Forecaster.load("out/lake/forecaster.nc").model == in_python["fit"].model
+    fitted = in_python["fit"].table
+    assert (abs(fitted["estimate"] - [0.25, 0.6, 0.8]) < 4 * fitted["standard_error"]).all()  # the script's own

@@ -54,15 +54,13 @@ def test_absent_or_empty_file_is_refused(bamcafe, tmp_path, command):
 
 
 @pytest.mark.parametrize("kind", TIMES)
-def test_init_suits_any_times_and_sizes(bamcafe, tmp_path, monkeypatch, no_pages, kind):
+def test_init_suits_any_times_and_sizes(bamcafe, tmp_path, monkeypatch, no_pages, one_network, kind):
     walk = np.random.default_rng(1).normal(size=(60, 2)).cumsum(axis=0)
     record = pd.DataFrame(walk * [1e14, 0.01] + [0, 300], pd.Index(TIMES[kind], name="time"), ["lambda", "T (°K)"])
     monkeypatch.chdir(tmp_path)
     record.assign(constant=1.5).to_csv("record.csv")
     Path("elsewhere").mkdir()
     config = initialised(bamcafe, Path("elsewhere"), "record.csv")
-    if kind != "months":  # one runs just as it is
-        config.write_bytes(config.read_bytes() + b'[forecast.recipe]\nepochs = 1\nresiduals = "validation"')
     assert bamcafe("forecast", config).stderr == ""
     first = pd.read_csv("out/my/forecast.csv")["mean"][:2].to_numpy()
     assert (abs(first - record.mean()) < 4 * record.std()).all()  # in the record's own units

@@ -1,7 +1,7 @@
 """Many records, clusters and resuming."""
 
-import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -104,6 +104,15 @@ def test_empty_scheduler_address_is_refused(bamcafe, configure, no_work):
     assert not Path("out").exists()
 
 
+def test_scheduler_that_does_not_answer_is_refused(bamcafe, configure, no_work):
+    dask = pytest.importorskip("dask")
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        deaf.bind(("127.0.0.1", 0))  # it holds the port, and never listens
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert "No Dask scheduler" in bamcafe("forecast", "tiny.toml", "--scheduler", address, status=2).stderr
+    assert not Path("out").exists()
+
+
 def test_jobs_in_threads_each_hear_their_own_warnings():
     together, before = threading.Barrier(2), warnings.showwarning
 
@@ -126,7 +135,7 @@ def test_killed_run_with_no_seed_resumes_after_its_calibration(bamcafe, configur
         f"bc.Forecaster.fit = lambda *a, **k: os.kill(os.getpid(), {signal.SIGKILL:d});"
         "cli.main(['forecast', 'tiny.toml'])"
     )
-    assert subprocess.run([sys.executable, "-c", script], env=os.environ).returncode == -signal.SIGKILL
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     with monkeypatch.context() as patch:
         patch.setattr(fitting, "calibrate", forbid)
         assert "Resumed with an earlier run's calibration." in bamcafe("forecast", "tiny.toml").stderr

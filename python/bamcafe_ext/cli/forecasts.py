@@ -1,8 +1,10 @@
 """``bamcafe forecast``, for one record or many."""
 
+import errno
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -22,6 +24,8 @@ from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.pages.forecast import forecast_page
 from bamcafe_ext.cli.records import Record, read_record
 from bamcafe_ext.cli.scheduler import connected
+
+_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
 
 
 class _Job(NamedTuple):
@@ -113,26 +117,17 @@ class _Batch:
 
             for future in as_completed(futures, loop=client.loop):
                 job = futures.pop(future)
-                yield job, partial(kept, job.stages, partial(_result, future), setup)
+                yield job, partial(kept, job.stages, future.result, setup)
 
     @contextmanager
     def _alone(self, path: Path) -> Iterator[None]:
         try:
             yield
-        except terminal.REFUSALS as error:
-            if isinstance(error, OSError) and error.errno:  # a fault of the machine, which the next record would meet
-                raise
+        except Exception as error:
+            if isinstance(error, CancelledError) or getattr(error, "errno", None) in _FAULTS:
+                raise  # the next record would meet it too
             self._failed.append(path)
             terminal.note(f"Error: {path}: {terminal.cause(error).removeprefix(f'{path.name}: ')}")
-
-
-def _result(future: Any) -> Fitted:
-    from distributed import KilledWorker
-
-    try:
-        return future.result()
-    except KilledWorker:
-        raise ValueError("Each worker that took this record died. Give the workers more memory.") from None
 
 
 def folder_names(paths: Sequence[Path]) -> list[str]:

@@ -1,6 +1,7 @@
 """The connection that ``--scheduler`` asks for."""
 
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,7 +18,7 @@ def connected(address: str | None) -> Iterator[Any]:
     if not address.strip():
         raise ValueError("--scheduler is empty. Give an address such as tcp://127.0.0.1:8786, or leave it out.")
     require_extra("distributed", "--scheduler")
-    from distributed import Client
+    from distributed import Client, KilledWorker
 
     try:
         # As the default client, it would also be sent the reading of stores on this machine's own disk.
@@ -30,4 +31,9 @@ def connected(address: str | None) -> Iterator[Any]:
         if not client.nthreads():
             terminal.note(f"The scheduler at {address} has no workers yet. Waiting for one.")
             client.wait_for_workers(1)
-        yield client
+        try:
+            yield client
+        except KilledWorker:
+            raise OSError("Each worker that took one of the tasks died. Give the workers more memory.") from None
+        except CancelledError:
+            raise OSError(f"The scheduler at {address} dropped the work. Start it again, and then this.") from None

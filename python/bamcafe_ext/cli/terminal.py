@@ -42,6 +42,8 @@ def plain_messages() -> Iterator[None]:
 def cause(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if not isinstance(error, REFUSALS):
+        return f"{type(error).__name__}: {error}"
     return str(error) or ("There is not enough memory." if isinstance(error, MemoryError) else type(error).__name__)
 
 

@@ -15,6 +15,8 @@ from bamcafe_ext.forecasting.forecaster import Forecaster
 
 
 def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
+    if not saved.is_file():
+        raise ValueError(f"There is no file {saved}. Give the forecaster.nc that 'bamcafe forecast' wrote.")
     output = Output(out, "update")
     output.check(FILES, [data])
     with output.held(), notices.collected(terminal.warn) as heard:

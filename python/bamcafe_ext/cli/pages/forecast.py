@@ -38,7 +38,8 @@ def forecast_page(bulletin: Bulletin) -> Report:
 
 
 def _summary(bulletin: Bulletin) -> list[str]:
-    (start, *times), name = bulletin.times, bulletin.variables[0]
+    is_dated, name = bulletin.observed.index.dtype.kind == "M", bulletin.variables[0]
+    start, *times = (time if is_dated else f"time {time}" for time in bulletin.times)
     mean, low, high = (values[-1] for values in bulletin.estimates(name))
     unit = f"\N{NO-BREAK SPACE}{bulletin.units[name]}" if name in bulletin.units else ""
     paragraphs = [
@@ -121,7 +122,7 @@ def _new_observations(bulletin: Bulletin) -> list[Section]:
             "Time": spell_times(surprise.index.get_level_values("time").values),
             "Observed": surprise.index.get_level_values("observed"),
             "Value": [bulletin.observed.loc[cell] for cell in surprise.index],
-            "Surprise": surprise.to_numpy(),
+            "Surprise": surprise.to_numpy().round(2),
         }
     )
     caption = "The surprise is a value's distance from the filter's forecast, in standard deviations. Over 3 is rare."

@@ -1,9 +1,11 @@
 """The report of `hindcast`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
 
 import xarray as xr
+from matplotlib.figure import Figure
 
 from bamcafe_ext import plots
 from bamcafe_ext.assimilation.diagnostics import Diagnosis
@@ -16,12 +18,13 @@ from bamcafe_ext.report import Facts, Picture, Report, Section, Table
 from bamcafe_ext.verification.hindcast import Hindcast
 
 _TABLE_LEADS = 12
+_OFF_THE_SCALE = 2  # times the worst of the other systems
 _SYSTEMS = {
     "bamcafe": "The forecast under test.",
     "physics": "The model's own ensemble, run on from the same observations.",
     "autoregression": "A linear regression on the column's own past.",
-    "persistence": "The last observation, with the errors that it had in the training period.",
-    "climatology": "The values of the training period.",
+    "persistence": "The latest value, with the spread of the training period's changes.",
+    "climatology": "The training period's values, with their seasonal cycle if they have one.",
 }
 
 
@@ -32,13 +35,7 @@ def hindcast_page(
     columns = scores["variable"].values.tolist()
     chosen, units = featured(shown, columns, columns), units_of(shown, forecaster.model)
     note = sections.among(chosen, columns)
-    ends = {
-        end: xr.Dataset({name: scores[f"{name}_{end}"] for name in scores if f"{name}_{end}" in scores})
-        for end in ("lower", "upper")
-    }
-
-    def lines(*metrics: str) -> Any:
-        return plots.skill(scores, metrics, chosen, lower=ends["lower"], upper=ends["upper"], units=units)
+    lines = partial(_skill, scores, chosen, units)
 
     def tables(score: str, caption: str) -> list[Table]:
         return [
@@ -76,6 +73,20 @@ def hindcast_page(
     ]
     title = f"Hindcast: {shown.report.title}" if shown.report.title else f"Hindcast of {record.path.name}"
     return Report(title, result.verdict, list(dict.fromkeys(warnings)), parts, sections.footer(forecaster))
+
+
+def _skill(scores: xr.Dataset, variables: list[str], units: Mapping[str, str], *metrics: str) -> Figure:
+    # Every system's coverage is near 0.9, where five bands would hide each other.
+    banded = scores.sel(system=["bamcafe"]) if "coverage90" in metrics else scores
+    lower, upper = (xr.Dataset({name: banded[f"{name}_{end}"] for name in metrics}) for end in ("lower", "upper"))
+    figure = plots.skill(scores, metrics, variables, lower=lower, upper=upper, units=units)
+    # On a record with seasons, persistence is so poor that it would press the other lines together.
+    for ax, (variable, metric) in zip(figure.axes, product(variables, metrics), strict=True):
+        if metric in ("crps", "rmse", "spread"):
+            top = _OFF_THE_SCALE * float(scores[metric].sel(variable=variable).drop_sel(system="persistence").max())
+            if 0 < top < ax.get_ylim()[1]:
+                ax.set_ylim(top=top)
+    return figure
 
 
 def _method(result: Hindcast) -> Section:
