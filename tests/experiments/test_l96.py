@@ -37,7 +37,7 @@ def test_scores_cover_the_seven_systems_on_the_same_starts(outcome):
     assert scores["system"].values.tolist() == systems
     assert scores["rmse"].dims == ("system", "lead", "variable")
     assert (scores["count"] == scores.attrs["starts"]).all()
-    assert scores.notnull().to_dataarray().all()
+    assert scores.notnull().to_dataarray("score").all()
 
 
 def test_the_models_rank_as_in_the_paper(ratios):
