@@ -26,7 +26,7 @@ def filtered_starts(world: World, model: Model, seed: int, settings: Mapping[str
     """The filter's ensemble (start, member, variable), given the observations up to each start."""
     setup = world.setup
     obs = world.observations(first=setup.training_rows - _SPIN_UP_ROWS)
-    members = {"members": setup.members, "trajectories": setup.members}
+    members: dict[str, Any] = {"members": setup.members, "trajectories": setup.members}
     posterior = bc.smooth(model, obs, lag=0, seed=seed, **members | dict(settings))
     return posterior["filtered_samples"].sel(time=world.starts).values
 

@@ -72,7 +72,7 @@ class Twin:
 
     def add_forecaster(self, name: str, model: Model, recipe: bc.Recipe | None = None, **smoother: Any) -> None:
         """BAMCAFE with `model` as its prior. It is fitted on the observations of the training period alone."""
-        settings = {"members": self.setup.members, "variables": self.setup.variables} | smoother
+        settings: dict[str, Any] = {"members": self.setup.members, "variables": self.setup.variables} | smoother
         forecaster = bc.Forecaster(model, self.leads, recipe=recipe or self.recipe, seed=self.seed, **settings)
         self.trials[name] = self.stages.dataset(
             name, lambda: forecaster_trial(self.world, forecaster, seed_for(self.seed, name), self.client)
