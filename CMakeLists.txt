@@ -33,6 +33,10 @@ target_compile_options(core INTERFACE -fno-math-errno -ffp-contract=fast -Wall -
 set(flags_baseline "")
 set(flags_v3 -march=x86-64-v3)
 set(flags_v4 -march=x86-64-v4 -mprefer-vector-width=512)
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)
+  # GCC 12 warns of the registers that its own AVX-512 header leaves undefined on purpose.
+  list(APPEND flags_v4 -Wno-maybe-uninitialized -Wno-uninitialized)
+endif()
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(BAMCAFE_ISAS baseline v3 v4 CACHE STRING "The instruction sets to build for")
 else()
