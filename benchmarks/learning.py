@@ -2,7 +2,7 @@
 
     python benchmarks/learning.py ring              # the ablation, on a twin that no experiment scores
     python benchmarks/learning.py triad
-    python benchmarks/learning.py nino DATA         # on the training period alone: up to 1961, then 1962 to 2001
+    python benchmarks/learning.py nino DATA         # the same, on two periods before 2002
     python benchmarks/learning.py nino-skill DATA   # trained up to 2001, and scored on what came after
 
 DATA is a folder with NOAA's nino34.long.anom.csv and, for the last, nino_ml.csv (the warm water volume).
@@ -88,11 +88,13 @@ def nino_record(data: Path) -> pd.DataFrame:
 
 
 def nino(data: Path) -> None:
-    record = nino_record(data)[:"2001"]
-    obs = [bc.Observations(part, 0.1) for part in (record[:"1961"], record)]
     names = ["auto", "smoothed inputs", "no time of year", "no committee", "constant spread"]
     fit = {"model": bc.models.RechargeOscillator(), "leads": 12}
-    ablate(names, fit, obs, record["1961-12":"2000"].index, obs[1], [1, 3, 6], seeds=3)
+    for last in (1921, 1961):
+        print(f"Trained up to {last}, and scored on the next 40 years")
+        record = nino_record(data)[: f"{last + 40}"]
+        obs = [bc.Observations(part, 0.1) for part in (record[: f"{last}"], record)]
+        ablate(names, fit, obs, record[f"{last}-12" : f"{last + 39}"].index, obs[1], [1, 3, 6], seeds=3)
 
 
 def nino_skill(data: Path) -> None:

@@ -99,9 +99,9 @@ class Integrator {
  private:
   static constexpr Index kValuesBetweenChecks = Index{1} << 20;
 
-  /// Assumes that the other threads keep pace with this one.
+  /// Of the first thread, whose share of the blocks comes first. The others are assumed to keep pace.
   static double progress(Index block, Index blocks, Index threads, double share_of_block) {
-    return (double(block - block % threads) / double(threads) + share_of_block) / double(divide_up(blocks, threads));
+    return std::min(1.0, (double(block) + share_of_block) / double(divide_up(blocks, threads)));
   }
 
   const Equation& equation_;

@@ -84,8 +84,7 @@ class Smoother {
   }
 
  private:
-  using Row = Eigen::Map<Eigen::Array<T, 1, Eigen::Dynamic>>;
-  static constexpr Index kVariablesInTask = 16;
+  static constexpr Index kVariablesInTask = 4;
 
   [[nodiscard]] StreamKey key(std::uint32_t purpose) const {
     return {settings_.seed, purpose, static_cast<std::uint64_t>(cycles_)};
@@ -133,35 +132,29 @@ class Smoother {
   void record(const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
     const Index variables = state_.rows(), members = state_.columns();
     const bool inflate = observer_.count() > 0 && settings_.inflation != 1;
-    const double work = 4 * double(members * (length(settings_.kept) + (inflate ? variables : 0)));
+    const double work = 2 * double(members * (length(settings_.kept) + (inflate ? variables : 0)));
     team.for_each(divide_up(variables, kVariablesInTask), work, [&](Index task, int /*thread*/) {
       const Index last = std::min(variables, (task + 1) * kVariablesInTask);
       for (Index variable = task * kVariablesInTask; variable < last; ++variable) {
-        Row row(state_[variable], members);
+        T* row = state_[variable];
         if (inflate) {
-          const T mean = T(moments(row.data()).first);
-          row += T(settings_.inflation - 1) * (row - mean);
+          const T mean = T(moments(row, members).mean), by = T(settings_.inflation - 1);
+          for (Index k = 0; k < members; k += kLanes<T>) store(row + k, load(row + k) + by * (load(row + k) - mean));
+          std::fill(row + members, row + state_.stride(), T(0));
         }
         const Index i = place_[variable];
         if (i < 0) continue;
-        std::copy_n(row.data(), members, past(cycles_, i));
-        summarise(row.data(), i, filtered);
+        std::copy_n(row, members, past(cycles_, i));
+        summarise(row, i, filtered);
         if (cycles_ >= settings_.lag) summarise(past(cycles_ - settings_.lag, i), i, smoothed);
       }
     });
   }
 
-  std::pair<double, double> moments(T* values) const {
-    const double origin = values[0];
-    const auto shifted = Row(values, settings_.members).template cast<double>() - origin;
-    const double mean = shifted.mean();
-    return {origin + mean, std::sqrt((shifted - mean).square().sum() / double(settings_.members - 1))};
-  }
-
   void summarise(T* values, Index i, const Summary<T>& out) const {
-    const auto [mean, deviation] = moments(values);
+    const auto [mean, variance] = moments(values, settings_.members);
     out.mean[i] = T(mean);
-    out.std[i] = T(deviation);
+    out.std[i] = T(std::sqrt(variance));
     if (!std::isfinite(out.std[i])) throw std::overflow_error("The ensemble's spread is not finite.");
     const Index stride = length(settings_.kept);
     for (Index k = 0; k < settings_.trajectories; ++k) out.samples[k * stride + i] = values[k];

@@ -41,7 +41,10 @@ class Stepper {
   /// The block's values of one variable.
   T* row(Index variable) { return reinterpret_cast<T*>(x_.data() + variable * groups_); }
 
-  void seed(const StreamKey& key, Index first_member) { noise_.seed(key, first_member); }
+  void seed(const StreamKey& key, Index first_member) {
+    const auto noisy = [](const NoiseRun& run) { return run.amplitude != 0; };
+    if (std::any_of(equation_.noise().begin(), equation_.noise().end(), noisy)) noise_.seed(key, first_member);
+  }
 
   void step(double time, double dt) {
     const Increment<T> increment{equation_.noise(), groups_, noise_, T(dt), std::sqrt(dt), amplitude_.data()};

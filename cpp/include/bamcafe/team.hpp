@@ -22,7 +22,7 @@ class Team {
   /// `listener` is called on the constructing thread about ten times a second, with the share of the work that is
   /// done. It may throw to stop the job.
   explicit Team(int threads, std::function<void(double)> listener = {})
-      : threads_(threads), listener_(std::move(listener)) {}
+      : threads_(threads), listener_(std::move(listener)), shares_(threads) {}
 
   [[nodiscard]] int threads() const { return threads_; }
   void set_progress(double share) { progress_.store(share, std::memory_order_relaxed); }
@@ -41,13 +41,21 @@ class Team {
   template <class Task>
   void for_each(Index count, double work, const Task& task) {
     const int threads = static_cast<int>(std::min({double(threads_), double(count), 1 + work / kWorkPerThread}));
-    alignas(kCacheLine) std::atomic<Index> next{0};
+    const auto start_of = [&](int share) { return count / threads * share + std::min<Index>(share, count % threads); };
+    for (int share = 0; share < threads; ++share) shares_[share].next.store(start_of(share), std::memory_order_relaxed);
     alignas(kCacheLine) std::atomic<int> finished{0};
+    // A thread starts with its own share, whose data it had in the last cycle too, and then helps the others.
     const auto take_tasks = [&](int thread) {
       guarded([&] {
-        for (Index index = next++; index < count && !stopping_.load(std::memory_order_relaxed); index = next++) {
-          task(index, thread);
-          if (index % 16 == 0) stopping(thread);
+        for (int turn = 0; turn < threads; ++turn) {
+          const int share = (thread + turn) % threads;
+          std::atomic<Index>& next = shares_[share].next;
+          for (const Index last = start_of(share + 1); next.load(std::memory_order_relaxed) < last;) {
+            const Index index = next++;
+            if (index >= last || stopping_.load(std::memory_order_relaxed)) break;
+            task(index, thread);
+            if (index % 16 == 0) stopping(thread);
+          }
         }
       });
     };
@@ -70,6 +78,10 @@ class Team {
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kInterval{100};
   static constexpr double kWorkPerThread = 5e4;
+
+  struct alignas(kCacheLine) Share {
+    std::atomic<Index> next{0};
+  };
 
   template <class Action>
   void guarded(const Action& action) noexcept {
@@ -96,6 +108,7 @@ class Team {
 
   int threads_;
   std::function<void(double)> listener_;
+  std::vector<Share> shares_;
   Clock::time_point next_call_ = Clock::now() + kInterval;
   std::exception_ptr failure_;
   std::atomic<bool> stopping_{false};

@@ -33,12 +33,16 @@ def normalised_innovations(posterior: xr.Dataset) -> xr.DataArray:
 def warn_of_misfit(posterior: xr.Dataset) -> None:
     """Looks at each column's first value too, since a slow model soon follows data that it could never produce."""
 
-    def sizes_in(rows: slice) -> pd.DataFrame:
-        part = posterior[["innovation", "innovation_std"]].isel(time=rows)
-        return pd.DataFrame(abs(normalised_innovations(part)).to_pandas()).dropna(axis="columns", how="all")
+    def sizes_in(rows: slice) -> np.ndarray:
+        return np.abs(posterior["innovation"].variable[rows].values / posterior["innovation_std"].variable[rows].values)
 
-    first, usual = sizes_in(slice(_ROWS_CHECKED)).bfill().iloc[:1].max(), sizes_in(slice(-_ROWS_CHECKED, None)).median()
-    sizes = usual[usual > _FAR_TOO_LARGE].combine_first(first[first > _FAR_TOO_LARGE_ONCE])
+    early, late = sizes_in(slice(_ROWS_CHECKED)), sizes_in(slice(-_ROWS_CHECKED, None))
+    if not early.size:
+        return
+    first = early[np.isnan(early).argmin(axis=0), np.arange(early.shape[1])]
+    usually = (late > _FAR_TOO_LARGE).sum(axis=0) > (late <= _FAR_TOO_LARGE).sum(axis=0)
+    first[usually] = [np.nanmedian(column) for column in late.T[usually]]
+    sizes = pd.Series(first, posterior.indexes["observed"])[usually | (first > _FAR_TOO_LARGE_ONCE)]
     if len(sizes):
         warnings.warn(
             f"The innovations of {listed(map(repr, sizes.index))} are far larger than the model and the errors allow "

@@ -38,7 +38,7 @@ class Analysis {
 
  private:
   static constexpr Index kLikelihoodBlock = 32;
-  static constexpr Index kRowsInTask = 64;
+  static constexpr Index kRowsInTask = 32;
   // Keeps the error that the Gram matrix adds to about 1e-9 in double precision, and 1e-3 in single.
   static constexpr double kConditionLimit = sizeof(T) == sizeof(double) ? 1e7 : 1e4;
 
@@ -57,7 +57,7 @@ class Analysis {
     ++revision_;
     rows_.clear();
     for (Index variable = 0; variable < variables_; ++variable) rows_of(variable, rows_);
-    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 4;
+    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 16;
     team.for_each(divide_up(total_rows, kRowsInTask), work, [&](Index task, int thread) {
       Workspace& space = workspaces_.get(thread);
       if (std::exchange(space.revision, revision_) != revision_) space.updater.set(global_);

@@ -7,6 +7,7 @@
 #include <stdexcept>
 #include <vector>
 
+#include "bamcafe/analysis/moments.hpp"
 #include "bamcafe/analysis/transform.hpp"
 #include "bamcafe/noise.hpp"
 #include "bamcafe/team.hpp"
@@ -38,6 +39,7 @@ class Observer {
         correlation_(std::move(correlation)),
         members_(members),
         place_(weights_.rows.size()),
+        errors_(weights_.rows.size()),
         noise_(round_up(members, kLanes<float>)) {}
 
   [[nodiscard]] Index columns() const { return length(weights_.rows); }
@@ -60,12 +62,12 @@ class Observer {
     }
     evidence_.anomalies.reshape(count(), members_);
     evidence_.innovation.resize(count());
-    logarithms_.resize(count());
     team.for_each(divide_up(count(), kColumnsAtOnce), 4 * double(count() * members_), [&](Index task, int /*thread*/) {
       for (Index i = task * kColumnsAtOnce; i < std::min(count(), (task + 1) * kColumnsAtOnce); ++i)
         compare(state, row, i);
     });
-    normalisation_ = logarithms_.sum();
+    normalisation_ = 0;
+    for (const Index column : present_) normalisation_ += errors_[column].logarithm;
     if (correlation_.size() > 0 && count() > 0) decorrelate();
   }
 
@@ -84,23 +86,35 @@ class Observer {
  private:
   static constexpr Index kColumnsAtOnce = 16;
 
+  struct ErrorSize {
+    double error = 0, logarithm = 0;
+  };
+
   template <class T>
   void compare(const Matrix<T>& state, const ObservedRow& row, Index i) {
     const Index column = present_[i];
-    auto predicted = evidence_.anomalies.view().row(i).array();
-    predicted.setZero();
+    const Index members = members_;
+    double* predicted = evidence_.anomalies[i];
     double origin = 0;  // the first member's value: sums of differences from it keep their digits
+    bool added = false;
     for (const auto& [variable, weight] : weights_.rows[column]) {
-      const double first = state[variable][0];
-      predicted += weight * (state.view().row(variable).array().template cast<double>() - first);
-      origin += weight * first;
+      const T* values = state[variable];
+      const double first = values[0], by = weight;
+      for (Index k = 0; k < members; k += kLanes<double>)
+        store(predicted + k, (added ? load(predicted + k) : Lanes<double>{}) + by * (load_doubles(values + k) - first));
+      origin += by * first;
+      added = true;
     }
-    const double mean = predicted.mean(), error = row.error_std[column];
-    predicted = (predicted - mean) * (1 / (error * std::sqrt(double(members_ - 1))));
+    if (!added) std::fill_n(predicted, members, 0.0);
+    const auto [mean, variance] = moments(predicted, members);
+    const double error = row.error_std[column], scale = 1 / (error * std::sqrt(double(members - 1)));
+    for (Index k = 0; k < members; k += kLanes<double>)
+      store(predicted + k, first_lanes((load(predicted + k) - mean) * scale, members - k));
     row.innovation[column] = (row.values[column] - origin) - mean;
-    row.innovation_std[column] = error * std::sqrt(1 + predicted.square().sum());
+    row.innovation_std[column] = error * std::sqrt(1 + variance / error / error);
     evidence_.innovation[i] = row.innovation[column] / error;
-    logarithms_[i] = 2 * std::log(error * 2.5066282746310002);  // sqrt(2 pi)
+    ErrorSize& known = errors_[column];  // most records repeat their errors
+    if (known.error != error) known = {error, 2 * std::log(error * 2.5066282746310002)};  // sqrt(2 pi)
   }
 
   /// Multiplies the evidence by L^-1, where L L' is the correlation among the columns that are present.
@@ -122,9 +136,9 @@ class Observer {
   Eigen::MatrixXd correlation_;
   Index members_;
   std::vector<Index> present_, place_, factored_;
+  std::vector<ErrorSize> errors_;
   Evidence evidence_;
   Matrix<double> whitening_, whitened_;
-  Eigen::VectorXd logarithms_;
   double normalisation_ = 0;
   NormalStream noise_;
 };
