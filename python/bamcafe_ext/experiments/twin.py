@@ -95,11 +95,7 @@ class Twin:
 
         def compute() -> xr.Dataset:
             obs = self.world.observations(self.setup.training_rows - rows + 1, self.setup.training_rows)
-            # One start for all trial values. A chaotic spin-up under each would make the likelihood rough.
-            x0 = bc.simulate(model, duration=0, members=members, seed=seed_for(self.seed, "calibration"))[0]
-            fit = bc.calibrate(
-                model, obs, parameters, x0=x0, members=members, seed=self.seed, client=self.client, **settings
-            )
+            fit = bc.calibrate(model, obs, parameters, members=members, seed=self.seed, client=self.client, **settings)
             return xr.Dataset.from_dataframe(fit.table)
 
         return self.stages.dataset("calibration", compute).to_dataframe()
