@@ -31,7 +31,8 @@ class Walk {
       visit(i++);
     };
     // After four steps each register is back in its place, so the shifts cost nothing.
-    for (const Index inside = std::min(last, sites_ - 2); i + 4 <= inside;) {
+    const Index inside = std::min(last, sites_ - 2);
+    while (i + 4 <= inside) {
 #pragma GCC unroll 4
       for (int k = 0; k < 4; ++k) step(ring_[i + 2]);
     }
