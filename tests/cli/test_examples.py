@@ -54,13 +54,12 @@ def test_seasonal_calibration_finds_the_stronger_seasons(bamcafe, examples, one_
     assert abs(estimate - 0.15) < 4 * error < 0.1
 
 
-def test_hidden_predators_stay_positive_and_the_prey_grows_less_certain(bamcafe, examples, one_network):
+def test_hidden_predators_are_positive_and_near_their_equilibrium(bamcafe, examples, one_network):
     result, dataset, _ = forecast(bamcafe, examples / "predator_prey.toml")
     assert result.stderr == ""
     assert (dataset["quantiles"].sel(variable="lynx") > 0).all()
-    # The survey's error and a step's noise leave about 3 thousand hares in doubt, and the cycle's swing far more.
-    spread = dataset["std"].sel(variable="hares")
-    assert spread[0] < spread[-1]
+    # The equilibrium has death / gain = 30 hares and 8 lynx, and the noise moves each by about 15%.
+    np.testing.assert_allclose(dataset["mean"].sel(variable=["hares", "lynx"]).mean("lead"), [30, 8], rtol=0.45)
 
 
 def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples, one_network):
