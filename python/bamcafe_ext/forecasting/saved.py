@@ -132,9 +132,10 @@ def blaming(
     path: Path, model: Any = None, network: Any = None, but: tuple[type[Exception], ...] = ()
 ) -> Iterator[None]:
     """Reports any failure, `but` these, as a fault of the file or of the code that was passed in with it."""
+    passed_on: tuple[type[Exception], ...] = (*but, MemoryError, ImportError, Warning)
     try:
         yield
-    except (*but, MemoryError, ImportError, Warning):
+    except passed_on:
         raise
     except Exception as error:
         cause = f"{error!s:.200}".rstrip(".")

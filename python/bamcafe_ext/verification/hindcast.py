@@ -112,7 +112,7 @@ def hindcast(
 
     fit = None
     if names:
-        arguments = forecaster_arguments | {"seed": forecaster.seed}
+        arguments: dict[str, Any] = forecaster_arguments | {"seed": forecaster.seed}
         settings = {name: value for name, value in arguments.items() if name not in _NOT_OF_THE_FILTER}
         fit = calibration.calibrate(model, training, names, bounds=bounds, client=client, **settings)
         forecaster = Forecaster(fit.model, leads, **arguments)
@@ -168,7 +168,7 @@ def _summary(fields: Scores, outcomes: np.ndarray, overlaps: Sequence[float], se
 
     by_lead = []
     for lead, overlap in enumerate(overlaps):
-        side_by_side = Scores(*(np.hstack(field[:, :, lead]) for field in fields))  # (start, system × column)
+        side_by_side = Scores(*(np.hstack(list(field[:, :, lead])) for field in fields))  # (start, series)
         resamples = bootstrap.Resamples.of(side_by_side.crps, overlap, generator(seed, Purpose.BOOTSTRAP, lead))
         by_lead.append(bootstrap.bounds(side_by_side, np.tile(outcomes[:, lead], len(SYSTEMS)), resamples))
     for name in by_lead[0]:

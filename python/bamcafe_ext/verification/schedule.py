@@ -70,8 +70,9 @@ class Schedule:
             "A hindcast of {:,} starts, {:,} leads and {:,} columns".format(*shape),
             "Give a shorter list of leads, or fewer variables.",
         )
-        parts = (np.array(leads), counts, int(useful.sum()), *np.full((2, *shape), np.nan), np.zeros(len(places)))
-        schedule = cls(tracker.grid, tracker.seen, later, operator, places, *parts)
+        starts = (np.array(leads), counts, int(useful.sum()))
+        unfilled = (np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(len(places)))
+        schedule = cls(tracker.grid, tracker.seen, later, operator, places, *starts, *unfilled)
         schedule._find_outcomes()
         return schedule
 
@@ -146,11 +147,11 @@ def training_rows(rows: Rows, train_until: Any) -> Rows:
 def _end_of_period(given: Any) -> np.datetime64:
     """A year, a month or a day stands for the whole of it."""
     if isinstance(given, pd.Period):
-        return np.datetime64((given + 1).to_timestamp(), "us") - np.timedelta64(1, "us")
+        return (given + 1).to_timestamp().to_datetime64() - np.timedelta64(1, "us")
     text = f"{given:g}" if isinstance(given, Real) else str(given).strip()
     try:
         if match := re.fullmatch(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?)?", text):
-            period = np.datetime64("-".join(part.zfill(2) for part in match.groups() if part))
+            period: Any = np.datetime64("-".join(part.zfill(2) for part in match.groups() if part))
             return (period + 1).astype("datetime64[us]") - np.timedelta64(1, "us")
         (end,) = as_labels("train_until", given)
         if np.isnat(end):

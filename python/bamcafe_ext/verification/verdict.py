@@ -87,7 +87,8 @@ def compare(
     log_ratio, error, blocks = np.full((3, *shape), np.nan)
     for lead, overlap in enumerate(overlaps):
         for index, pair in enumerate(pairs):
-            ours, theirs = _paired(*(crps[name][:, lead] for name in (*pair, "climatology")), together)
+            ours, theirs, unit = (crps[name][:, lead] for name in (*pair, "climatology"))
+            ours, theirs = _paired(ours, theirs, unit, together)
             count = (~np.isnan(ours)).sum(axis=0)
             enough = (count >= _FEWEST_OUTCOMES) & (len(ours) >= FEWEST_BLOCKS * overlap)
             if enough.any():
