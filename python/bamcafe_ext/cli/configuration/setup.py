@@ -34,7 +34,7 @@ class Setup:
         model = _model(config.model)
         with blaming("forecast.recipe:"):
             recipe = Recipe(**config.forecast.recipe.arguments)
-        arguments = config.forecast.arguments | {"leads": config.forecast.leads, "recipe": recipe}
+        arguments: dict[str, Any] = config.forecast.arguments | {"leads": config.forecast.leads, "recipe": recipe}
         if arguments.get("localization") is False:  # TOML has no None
             arguments["localization"] = None
         with blaming("[forecast]"):

@@ -21,7 +21,7 @@ _DENSITY_POINTS = 200
 def forecast_page(bulletin: Bulletin) -> Report:
     forecaster, memo = bulletin.forecaster, bulletin.memo
     past = _recent_estimates(bulletin) if bulletin.posterior is None else bulletin.posterior
-    diagnosis = memo.innovations and Diagnosis(memo.innovations.frame(), memo.findings)
+    diagnosis = None if memo.innovations is None else Diagnosis(memo.innovations.frame(), memo.findings)
     parts = [
         _forecast(bulletin, past),
         *_events(bulletin),

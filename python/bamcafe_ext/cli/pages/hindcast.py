@@ -44,7 +44,7 @@ def hindcast_page(
         ]
 
     bands = f"The bands are {scores.attrs['confidence']:.0%} intervals from a block bootstrap over the starts."
-    skill = [
+    skill: list[Picture | Table] = [
         Picture(lines("crps", "corr"), f"CRPS scores the whole distribution, and lower is better. {bands}{note}"),
         *tables("crps", "CRPS"),
         *tables("corr", "Correlation"),
