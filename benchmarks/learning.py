@@ -24,6 +24,7 @@ TWIN_SEED = 100
 CHANGES: dict[str, dict[str, Any]] = {
     "auto": {},
     "smoothed inputs": {"inputs": "smoothed"},
+    "filtered inputs": {"inputs": "filtered"},
     "one network for all sites": {"neighbours": 0, "residuals": "validation"},
     "no time of year": {"calendar": False},
     "no committee": {"residuals": "validation"},
@@ -88,7 +89,7 @@ def nino_record(data: Path) -> pd.DataFrame:
 
 
 def nino(data: Path) -> None:
-    names = ["auto", "smoothed inputs", "no time of year", "no committee", "constant spread"]
+    names = ["auto", "filtered inputs", "no time of year", "no committee", "constant spread"]
     fit = {"model": bc.models.RechargeOscillator(), "leads": 12}
     for last in (1921, 1961):
         print(f"Trained up to {last}, and scored on the next 40 years")
@@ -98,7 +99,8 @@ def nino(data: Path) -> None:
 
 
 def nino_skill(data: Path) -> None:
-    model, obs = bc.models.RechargeOscillator(), bc.Observations(nino_record(data), 0.1)
+    """Lead 6, from the 252 starts of December 2001 to November 2022."""
+    model, obs = bc.models.RechargeOscillator(), bc.Observations(nino_record(data)[:"2023-05"], 0.1)
     runs = [bc.hindcast(model, obs, 12, train_until="2001", seed=seed) for seed in range(3)]
     scores = xr.concat([run.scores for run in runs], "seed").sel(variable="T", lead=6)[["corr", "crps", "coverage90"]]
     print(scores.sel(system="bamcafe").to_dataframe(), scores.mean("seed").to_dataframe(), *runs[0].verdict, sep="\n")

@@ -146,7 +146,8 @@ def _auto_choices(given: Recipe, problem: Problem) -> dict[str, Any]:
         "batch_size": 128 if examples < _LONG else 256,
         "residuals": "folds" if given.folds or (examples < _LONG and folds >= 3) else "validation",
         "folds": max(folds, 3),
-        "inputs": "filtered",
+        # Smoothed samples pass on the model's dynamics, which a short record cannot teach by itself.
+        "inputs": "smoothed" if examples < _SHORT else "filtered",
         "neighbours": neighbours,
         "calendar": seasonal and not own,
         "spread": "constant" if own else "auto",
