@@ -34,9 +34,22 @@ class LeadHeads(nn.Module):
         with torch.no_grad():
             for parameter in self.parameters():
                 parameter.copy_(torch.from_numpy(rng.uniform(-1, 1, parameter.shape) / hidden**0.5))
-            if self.with_skip:  # start from climatology, so that stopping early is a safe choice
+            if self.with_skip:  # the LSTM starts with no say, so that stopping early is a safe choice
                 self.heads.weight.zero_()
                 self.heads.bias.zero_()
+
+    def start_linear(self, windows: Tensor, targets: Tensor, ridge: float) -> None:
+        """Set the path round the LSTM to the ridge regression of `targets` on the last step.
+
+        Otherwise the long leads of a short record overfit, and stop the training, before the short ones are learned.
+        """
+        x, y = windows[:, -1].double(), targets.flatten(1).double()
+        anomalies = x - x.mean(dim=0)
+        gram = anomalies.T @ anomalies / len(x) + ridge * torch.eye(x.shape[1], dtype=x.dtype)
+        weights = torch.linalg.solve(gram, anomalies.T @ y / len(x))
+        with torch.no_grad():
+            self.heads.weight[: y.shape[1], -x.shape[1] :] = weights.T
+            self.heads.bias[: y.shape[1]] = y.mean(dim=0) - x.mean(dim=0) @ weights
 
     def forward(self, windows: Tensor, steps: int) -> Tensor:
         states = self.lstm(windows)[0][:, -steps:]

@@ -31,6 +31,9 @@ class Problem:
     steps_per_year: float | None  # None if the record has no dates
     lag: int
 
+    def examples(self, neighbours: int) -> int:
+        return self.rows * (self.sites if neighbours else 1)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -59,6 +62,7 @@ class Job:
     segment: int  # steps in a training sequence
     scored: int  # how many of its last steps count in the loss
     as_in_paper: bool
+    starts_linear: bool  # from a regression, not from climatology
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,7 @@ def make_plan(given: Recipe, problem: Problem) -> Plan:
     sizes = (problem.rows, chosen.window, max(problem.leads), 0 if paper else problem.lag)
     folds = blocked_folds(*sizes, chosen.folds) if chosen.residuals == "folds" else [last_block(*sizes)]
 
+    linear = not paper and problem.examples(chosen.neighbours) < _SHORT
     jobs: list[Job] = []
     for leads in [[lead] for lead in problem.leads] if paper else [list(problem.leads)]:
         table = _paper_table(leads[0], problem.has_sites, chosen.train_on) if paper else {}
@@ -105,7 +110,7 @@ def make_plan(given: Recipe, problem: Problem) -> Plan:
             wanted = chosen.window if own else _PAPER_SEGMENT if paper else chosen.window + 3
             segment = max(chosen.window, min(wanted, room // 2))
             scored = segment if paper and not own else segment - chosen.window + 1
-            jobs.append(Job(len(jobs), leads, fold, *values, segment, scored, paper))  # type: ignore[call-arg]
+            jobs.append(Job(len(jobs), leads, fold, *values, segment, scored, paper, linear))  # type: ignore[call-arg]
     return Plan(chosen, layout, jobs)
 
 
@@ -132,7 +137,7 @@ def _auto_choices(given: Recipe, problem: Problem) -> dict[str, Any]:
     """docs/learning.md has the measurements behind these."""
     own = given.network is not None  # it expects plain windows of all the variables
     neighbours = given.neighbours if given.neighbours is not None else 0 if own else min(8, problem.sites // 2)
-    examples = problem.rows * (problem.sites if neighbours else 1)
+    examples = problem.examples(neighbours)
     per_year = problem.steps_per_year
     seasonal = per_year is not None and per_year > 1.5 and problem.rows >= 4 * per_year
     window = given.window or min(8 if neighbours else 12, max(problem.rows // 10, 4))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.seeds import Purpose, derive_seed, generator
 from bamcafe_ext.learning.examples import Examples, Where
-from bamcafe_ext.learning.networks import build, torch_settings, weights_of, worthwhile_threads
+from bamcafe_ext.learning.networks import LeadHeads, build, torch_settings, weights_of, worthwhile_threads
 from bamcafe_ext.learning.plan import Job
 
 _PATIENCE = 3  # epochs
@@ -43,6 +43,8 @@ class Trainer:
         threads = worthwhile_threads(self.threads, job.batch_size, job.hidden)
         with torch_settings(threads, torch_seed), torch.enable_grad():
             network = build(self.network, self.examples.encoder, len(job.leads), job.hidden, rng)
+            if isinstance(network, LeadHeads) and job.starts_linear:
+                self._start_linear(network, job, rng)
             # The running average of the weights is what is judged and kept: it has less of the batches' noise.
             judged = network if job.as_in_paper else copy.deepcopy(network)
             optimiser = torch.optim.Adam(network.parameters(), job.learning_rate, fused=True)
@@ -63,6 +65,12 @@ class Trainer:
         if weights is None:
             raise ValueError(f"Training diverged. Lower the recipe's learning_rate from {job.learning_rate:g}.")
         return Trained(weights, np.array(losses))
+
+    def _start_linear(self, network: LeadHeads, job: Job, rng: np.random.Generator) -> None:
+        encoder, ends = self.examples.encoder, job.fold.training_ends(job.segment, max(job.leads))
+        count = int(np.clip(_HELD_OUT_VALUES // (encoder.features + len(job.leads) * encoder.fields), 256, 1 << 15))
+        where = self._at(ends[np.arange(count) * len(ends) // count], rng)
+        network.start_linear(*self._tensors(where, job, 1, 1), encoder.features / min(len(ends) * encoder.sites, count))
 
     def _epoch(
         self,
