@@ -1,12 +1,11 @@
 """Peak memory of jobs that outgrow it: python benchmarks/memory.py [CASE ...] [--folder DIR].
 
 Each run has a new process, and its peak is that process's largest resident size, imports included. The cases need
-10 GB of disk, which is freed afterwards, and 9 GB of memory. A missed target gives the exit status 1.
+Linux, 10 GB of disk, which is freed afterwards, and 9 GB of memory. A missed target gives the exit status 1.
 """
 
 import argparse
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -65,11 +64,11 @@ def _record(rows: int) -> bc.Observations:
 
 
 def refusal(folder: Path) -> tuple[str, bool]:
-    obs = bc.Observations(pd.DataFrame({"u1": 0.0}, np.arange(200_000) / 20), error_std=1)
+    obs = bc.Observations(pd.DataFrame({"u1": 0.0}, np.arange(2_000_000) / 20), error_std=1)
     lines, slowest = [], 0.0
     for request in (
         lambda: bc.simulate(MODEL, duration=100, save_every=0.01, members=10**7),
-        lambda: bc.smooth(MODEL, obs, members=50_000, trajectories=50_000),
+        lambda: bc.smooth(MODEL, obs, trajectories=300),
     ):
         started = time.perf_counter()
         try:
@@ -99,9 +98,13 @@ def _large_result() -> tuple[int, bool]:
 def measured(job: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
     """The result of a job in a new process, and that process's peak in bytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        result = process.submit(job, *arguments).result()
-        usage = process.submit(resource.getrusage, resource.RUSAGE_SELF).result()
-    return result, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return process.submit(job, *arguments).result(), process.submit(_peak).result()
+
+
+def _peak() -> int:
+    """From Linux's own table, since getrusage starts a new process at its parent's peak."""
+    words = Path("/proc/self/status").read_text().split()
+    return 1024 * int(words[words.index("VmHWM:") + 1])
 
 
 def _size(folder: str) -> int:
