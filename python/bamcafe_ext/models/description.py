@@ -43,9 +43,7 @@ def check_function(description: Mapping[str, Any], given: Any) -> None:
     """Refuse a `model=` that `rebuild` cannot use."""
     arguments = description["arguments"]
     if description["kind"] != "Function":
-        if given is not None and (
-            not isinstance(given, Model) or given.variables != rebuild(description, None).variables
-        ):
+        if given is not None and (not isinstance(given, Model) or given != rebuild(description, None)):
             raise ValueError(f"The file holds its own model, a {description['kind']}. Leave model= out.")
         return
     if not isinstance(given, Function) and not callable(given):
