@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 def require_extra(package: str, feature: str) -> None:
     if importlib.util.find_spec(package) is None:
-        raise ImportError(f"{feature} needs the package {package}. Install it with: pip install 'bamcafe-ext[cluster]'")
+        raise ImportError(f"{feature} needs the package {package}. In a clone, run: pip install '.[cluster]'")
 
 
 def require_client(client: Any) -> Any:
