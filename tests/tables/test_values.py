@@ -1,5 +1,9 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bamcafe_ext.data.tables.numerals import POINT
 
 ANOMALIES = np.round(2 * np.sin(np.arange(40)), 2).tolist()
 WIDE = np.round(50 * np.sin(np.arange(40)), 1).tolist()
@@ -85,3 +89,14 @@ def test_an_unmarked_code_page_is_reported_and_can_be_named(read):
     content = "t,ветер\n0,1\n1,2\n".encode("cp1251")
     assert "encoding=" in read(content).attrs["reading"]["encoding"]
     assert list(read(content, encoding="cp1251")) == ["ветер"]
+
+
+@settings(max_examples=200)
+@given(
+    st.lists(
+        st.sampled_from(["1.5", "-2e3", "NA", "", "inf", "1_0", "1,000", "٣"]) | st.text("01eEd+-., \n", max_size=4)
+    )
+)
+def test_a_whole_column_is_read_as_each_of_its_cells_would_be(cells):
+    cells = [cell.strip() for cell in cells]
+    np.testing.assert_array_equal(POINT.values(cells), [POINT.value(cell) for cell in cells])

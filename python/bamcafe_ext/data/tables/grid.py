@@ -37,6 +37,8 @@ def find_grid(table: Table, notation: Notation, overrides: Overrides) -> Grid | 
             f"{count} columns are named after months, but a year-by-month grid has each of the 12 once. "
             'Complete the header, or read them as separate columns with layout="columns".'
         )
+    if not months and (table.has_header or len(following) < 12):
+        return None
     years = notation.values(table.columns[year])
     if months and any(map(month_number, table.headings)) and not np.isnan(years).all():
         return Grid(year, months)
@@ -45,8 +47,6 @@ def find_grid(table: Table, notation: Notation, overrides: Overrides) -> Grid | 
         return None
     if months:
         return Grid(year, months) if len(others) <= 3 else None
-    if table.has_header or len(following) < 12:
-        return None
     extra = [at for at in others if at > following[-1]]
     if not extra or (len(extra) == 1 and _is_annual_summary(table, notation, following, extra[0])):
         return Grid(year, following)

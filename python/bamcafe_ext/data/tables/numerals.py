@@ -12,7 +12,7 @@ from .overrides import Overrides
 
 _LONGEST = 400  # a float64 written out in full has up to 309 digits
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
-_FOREIGN_TO_FLOAT = re.compile(r"[^0-9eE+\-.\n]")
+_NOT_PLAIN = re.compile(r"^(?:[0-9eE+\-.]*+.+|[+\-.]*)$", re.MULTILINE)  # lines that `float` is not to judge
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -48,11 +48,13 @@ class Notation:
         return float(_tidy(cell).translate(self._to_python)) if self.accepts(cell) else np.nan
 
     def values(self, cells: Sequence[str]) -> np.ndarray:
-        if self.decimal == "." and not _FOREIGN_TO_FLOAT.search("\n".join(cells)):
+        if self.decimal == ".":
+            # Most columns are plain numbers, with a few words such as NA among them.
+            others = {cell: self.value(cell) for cell in set(_NOT_PLAIN.findall("\n".join(cells)))}
             try:
-                return np.array([cell or "nan" for cell in cells], dtype=float)
+                return np.fromiter(map(float, map(others.get, cells, cells)), float, len(cells))
             except ValueError:
-                pass  # a cell such as "-" needs the slower path
+                pass  # a cell such as "1-2" needs the slower path
         return np.array([self.value(cell) for cell in cells], dtype=float)
 
 

@@ -28,9 +28,10 @@ def split_lines(lines: list[str], separator: str | None, reading: Reading) -> tu
         limits.CELLS.check(sum(line.count(separator) + 1 for line in lines))
     rows, cell_count = [], 0
     for number, line in _records(lines, separator):
-        if not line[:1].isalnum() and _RULE.fullmatch(line):
+        is_plain = line[:1].isalnum()
+        if not is_plain and _RULE.fullmatch(line):
             continue
-        comment = _COMMENT.match(line)
+        comment = None if is_plain else _COMMENT.match(line)
         text = line[comment.end() :] if comment else line
         cells = _split(text, separator)
         cell_count += len(cells)
@@ -75,7 +76,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _likeliest_separator(lines: Sequence[str]) -> str:
     """The separator that leaves the most digits in cells that are numbers or dates."""
-    sample = [line[:1000] for line in sample_of([line for line in lines if line and not _COMMENT.match(line)], 100)]
+    content = [line for line in lines if line and (line[0].isalnum() or not _COMMENT.match(line))]
+    sample = [line[:1000] for line in sample_of(content, 100)]
     scores = {separator: _score(sample, separator) for separator in _SEPARATORS}
     best = max(scores.values())
     # Spaces also split dates and titles, so they must win clearly. With one column, commas keep its cells whole.
