@@ -123,8 +123,11 @@ class Smoother {
     const auto rows_of = [&](Index variable, std::vector<T*>& rows) {
       rows.push_back(state_[variable]);
       if (place_[variable] < 0) return;
-      for (Index slot = oldest; slot < oldest + depth; ++slot)
-        rows.push_back(window_[place_[variable] * slots + (slot < slots ? slot : slot - slots)]);
+      rows.resize(rows.size() + depth);
+      T** out = rows.data() + length(rows) - depth;
+      T* ring = window_[place_[variable] * slots];
+      for (Index slot = oldest, stride = window_.stride(); slot < oldest + depth; ++slot)
+        *out++ = ring + stride * (slot < slots ? slot : slot - slots);
     };
     return analysis_.update(observer_, state_.rows() + depth * length(settings_.kept), rows_of, team);
   }
@@ -132,7 +135,8 @@ class Smoother {
   void record(const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
     const Index variables = state_.rows(), members = state_.columns();
     const bool inflate = observer_.count() > 0 && settings_.inflation != 1;
-    const double work = 2 * double(members * (length(settings_.kept) + (inflate ? variables : 0)));
+    const Index each_kept = members + 8 * settings_.trajectories + 400, each_inflated = inflate ? members + 100 : 0;
+    const auto work = double(each_kept * length(settings_.kept) + each_inflated * variables);
     team.for_each(divide_up(variables, kVariablesInTask), work, [&](Index task, int /*thread*/) {
       const Index last = std::min(variables, (task + 1) * kVariablesInTask);
       for (Index variable = task * kVariablesInTask; variable < last; ++variable) {

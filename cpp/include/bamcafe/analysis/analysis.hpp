@@ -57,7 +57,7 @@ class Analysis {
     ++revision_;
     rows_.clear();
     for (Index variable = 0; variable < variables_; ++variable) rows_of(variable, rows_);
-    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 16;
+    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 6;
     team.for_each(divide_up(total_rows, kRowsInTask), work, [&](Index task, int thread) {
       Workspace& space = workspaces_.get(thread);
       if (std::exchange(space.revision, revision_) != revision_) space.updater.set(global_);
