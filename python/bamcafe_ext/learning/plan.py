@@ -104,13 +104,15 @@ def make_plan(given: Recipe, problem: Problem) -> Plan:
     jobs: list[Job] = []
     for leads in [[lead] for lead in problem.leads] if paper else [list(problem.leads)]:
         table = _paper_table(leads[0], problem.has_sites, chosen.train_on) if paper else {}
-        values = [getattr(chosen, name) or table[name] for name in ("hidden", "epochs", "learning_rate", "batch_size")]
+        names = ("hidden", "epochs", "learning_rate", "batch_size")
+        values: dict[str, Any] = {name: getattr(chosen, name) or table[name] for name in names}
         for fold in folds:
             room = max(len(rows) for rows in fold.training) - max(leads)
             wanted = chosen.window if own else _PAPER_SEGMENT if paper else chosen.window + 3
             segment = max(chosen.window, min(wanted, room // 2))
             scored = segment if paper and not own else segment - chosen.window + 1
-            jobs.append(Job(len(jobs), leads, fold, *values, segment, scored, paper, linear))  # type: ignore[call-arg]
+            values |= {"segment": segment, "scored": scored, "as_in_paper": paper, "starts_linear": linear}
+            jobs.append(Job(len(jobs), leads, fold, **values))
     return Plan(chosen, layout, jobs)
 
 
