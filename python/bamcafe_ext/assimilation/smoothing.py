@@ -61,7 +61,7 @@ def smooth(
         The taper's half-width. "auto" is 4 for a model with sites or positions, and none for any other.
     taper : "gaspari-cohn" or "boxcar"
     x0 : array (member, variable), optional
-        The ensemble at the first row's time, before that row is assimilated. By default, the model's climate.
+        The prior for the first row. By default, the model's climate.
     variables : list of str, optional
         The variables to return, by default all. Only these need a lag window.
     dt, scheme, dtype, seed, threads

@@ -9,7 +9,7 @@ SKEWNESS_OF_U2 = {"perfect": -0.581, "ou": -0.035, "bamcafe-ou": -0.366}  # at l
 _ = np.nan
 _TRUE_START = [0.23, 0.48, 0.66, 0.86, 0.95, 1.00, _]
 
-# Read off the paper's figure of Lorenz 96 skill, to about ±0.02. A different truth moves them by ±0.05 (1LYR ±0.09).
+# Read off the paper's figure of Lorenz 96 skill, to about ±0.02. Between truths they vary by 0.05 to 0.09.
 RMSE = xr.DataArray(
     [
         [

@@ -48,9 +48,9 @@ class Forecaster:
     ----------
     model : Model
     leads : int or list of int
-        In observation steps: 12 means 1 to 12, and a list picks some.
+        In steps of the record. A number n stands for every lead up to n.
     variables : list of str, optional
-        What to forecast: by default everything, except that the two-layer models forecast u alone.
+        What to forecast. The default is the whole state, less a two-layer model's fast variables.
     recipe : "auto", "paper" or Recipe
     components : int
         The number of members that start a forecast.
@@ -195,7 +195,7 @@ class Forecaster:
     def hindcast(self, obs: Observations, starts: Any) -> Forecast:
         """Forecasts over (init, lead, variable), each from the observations up to its start alone.
 
-        `obs` continues the fitted record, with or without repeating it. `starts` are time labels, from the last row
+        `obs` holds the later rows, and may hold the fitted ones too. `starts` are time labels, from the last row
         that the forecaster has seen onwards. The forecaster is unchanged.
         """
         tracker, _ = self._require_fit()
