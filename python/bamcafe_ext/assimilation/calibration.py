@@ -169,6 +169,8 @@ class _Trial:
         try:
             with np.errstate(all="ignore"):
                 rows = self.log_likelihood(self.model_at(point))
+        except MemoryError:  # the machine's fault, not the values'
+            raise
         except (DivergenceError, ValueError, OverflowError, ZeroDivisionError):
             return None
         return rows if np.isfinite(rows).all() else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,8 @@ class Smoother:
         )
         equation = model._equation()
         self._steps_in_python = equation is None
-        self._core = (core.Smoother64 if settings.dtype == "float64" else core.Smoother32)(
+        self._allocate = partial(
+            core.Smoother64 if settings.dtype == "float64" else core.Smoother32,
             equation,
             weights,
             instruments.correlation,
@@ -88,6 +90,11 @@ class Smoother:
             perturbation_purpose=Purpose.PERTURBATION,
             threads=threads,
         )
+
+    @cached_property
+    def _core(self) -> "core.Smoother64":
+        """Made on first use, so that a result that is too large is refused before the lag window is filled."""
+        return self._allocate()
 
     @property
     def state(self) -> np.ndarray:
