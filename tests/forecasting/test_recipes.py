@@ -9,7 +9,7 @@ import torch
 
 import bamcafe_ext as bc
 from bamcafe_ext.learning.splits import blocked_folds, last_block
-from forecasting.twins import assert_same, fitted, record, tiny
+from forecasting.twins import OSCILLATOR, assert_same, fitted, record, tiny, transition
 
 RING = bc.models.Lorenz96(sites=6, dt=0.01)
 
@@ -21,7 +21,7 @@ CHANGES = {
     "batch_size": 8,
     "train_on": "mean",
     "residuals": "training",
-    "inputs": "smoothed",
+    "inputs": "filtered",
     "calendar": False,
     "spread": "state",
 }
@@ -48,6 +48,19 @@ def test_each_field_is_kept_and_changes_the_fit(table, plain, name, value):
     assert getattr(changed.recipe, name) == value
     same_losses = changed.history["validation_loss"].equals(plain.history["validation_loss"])
     assert not (same_losses and changed.forecast().std().equals(plain.forecast().std()))
+
+
+def test_only_a_short_record_trains_on_smoothed_inputs(plain):
+    assert plain.recipe.inputs == "smoothed"
+    assert fitted(record(rows=5000, start=0)).recipe.inputs == "filtered"
+
+
+def test_short_record_starts_from_the_linear_dynamics():
+    forecaster = fitted(record(rows=600), recipe=tiny(learning_rate=1e-9))
+    last = forecaster.posterior["samples"].values[-1]
+    exact = last @ transition(OSCILLATOR)[0].T
+    # A regression on 540 rows, with a step's noise of 0.22 and states up to two spreads from the mean, errs by 0.03.
+    np.testing.assert_allclose(forecaster.forecast().components.sel(lead=1), exact, atol=0.1)
 
 
 def test_chosen_recipe_repeats_the_fit(table, plain):
