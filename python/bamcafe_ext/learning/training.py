@@ -92,8 +92,8 @@ class Trainer:
                 with torch.no_grad():
                     for mean, value in zip(average.parameters(), network.parameters(), strict=True):
                         mean.lerp_(value, 1.5 / len(batches))
-                    for kept, value in zip(average.buffers(), network.buffers(), strict=True):
-                        kept.copy_(value)
+                    for kept, latest in zip(average.buffers(), network.buffers(), strict=True):
+                        kept.copy_(latest)
         return float(np.mean(losses))
 
     def _batches(self, job: Job, rng: np.random.Generator) -> Iterator[Where]:
