@@ -166,6 +166,35 @@ def test_update_reads_as_the_first_run_did(bamcafe, configure, sst, contents, no
     assert "not a saved BAMCAFE forecaster" in bamcafe("update", "whole/forecast.nc", "sst.csv", status=2).stderr
 
 
+@pytest.mark.parametrize("row", [-3, -1])
+def test_a_typo_in_an_update_is_named_and_can_be_undone(bamcafe, configure, sst, no_pixels, row):
+    configure()
+    sst[:-3].to_csv("sst.csv")
+    bamcafe("forecast", "tiny.toml")
+    sst.to_csv("sst.csv")
+    bamcafe("update", "out/tiny/forecaster.nc", "sst.csv", "--out", "clean")
+    typo, day = sst.copy(), f"{sst.index[row]:%Y-%m-%d}"
+    typo.iloc[row] = 36.0
+    typo.to_csv("typo.csv")
+
+    warning = " ".join(bamcafe("update", "out/tiny/forecaster.nc", "typo.csv").stderr.split())
+    kept = f"out/tiny/forecaster-before-{day}.nc"
+    assert f"'T' at {day}" in warning
+    assert kept in warning
+    assert not np.allclose(means(), means("clean"))
+    bamcafe("update", kept, "sst.csv")
+    np.testing.assert_array_equal(means(), means("clean"))
+
+
+def test_gaps_in_an_unused_column_are_told_from_missing_observations(bamcafe, configure, sst, no_pixels):
+    configure()
+    for column, complete in (("other", True), (sst.columns[0], False)):
+        table = sst.assign(other=1.0)
+        table.loc[table.index[5], column] = np.nan
+        table.to_csv("sst.csv")
+        assert ("columns are complete" in " ".join(bamcafe("forecast", "tiny.toml").stdout.split())) == complete
+
+
 def test_update_takes_a_forecaster_from_python(bamcafe, configure, sst, no_pixels):
     forecaster = bc.Forecaster(MODEL, 3, **TINY).fit(observed(sst[:-3]))
     forecaster.save("saved.nc")

@@ -11,7 +11,7 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed
 
 _FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
-_FAR_TOO_LARGE_ONCE = 10
+FAR_TOO_LARGE_ONCE = 10
 _ROWS_CHECKED = 2000
 _WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps the smaller
 
@@ -42,7 +42,7 @@ def warn_of_misfit(posterior: xr.Dataset) -> None:
     first = early[np.isnan(early).argmin(axis=0), np.arange(early.shape[1])]
     usually = (late > _FAR_TOO_LARGE).sum(axis=0) > (late <= _FAR_TOO_LARGE).sum(axis=0)
     first[usually] = [np.nanmedian(column) for column in late.T[usually]]
-    sizes = pd.Series(first, posterior.indexes["observed"])[usually | (first > _FAR_TOO_LARGE_ONCE)]
+    sizes = pd.Series(first, posterior.indexes["observed"])[usually | (first > FAR_TOO_LARGE_ONCE)]
     if len(sizes):
         warnings.warn(
             f"The innovations of {listed(map(repr, sizes.index))} are far larger than the model and the errors allow "

@@ -112,7 +112,7 @@ class Bulletin:
 
     def print(self, report: Path) -> None:
         terminal.say(self.title)
-        terminal.say(f"{self.record.path.name} is used up to {self.times[0]}. {self.record.account.get('missing', '')}")
+        terminal.say(f"{self.record.path.name} is used up to {self.times[0]}. {self.record.missing}")
         terminal.table(self.table(self.variables[: 2 if self.memo.shown.events else 3], _PRINTED_LEADS))
         for finding in self.memo.findings if self.posterior is not None else ():
             terminal.say(finding)

@@ -36,6 +36,13 @@ class Record:
         said = " ".join(self.account.values())
         return {key: value for words, lesson in _LESSONS.items() if words in said for key, value in lesson.items()}
 
+    @property
+    def missing(self) -> str:
+        """The reader counts missing values in all columns, and not only in those that are used."""
+        said = self.account.get("missing", "")
+        elsewhere = said.startswith("Taken as missing") and self.obs.data.notna().all(axis=None)
+        return f"{said} The observed columns are complete." if elsewhere else said
+
     def identity(self) -> Any:
         digest = hashlib.sha256()
         for values in (self.obs.data.index, self.obs.data, self.obs.error_std, self.obs.error_correlation):

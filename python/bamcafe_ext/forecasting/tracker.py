@@ -80,8 +80,9 @@ class Tracker:
         if revised.any():
             row, column = np.argwhere(revised)[0]
             warnings.warn(
-                f"{revised.sum()} earlier values were revised, from {list(self.instruments.operator)[column]!r} at "
-                f"{spell(earlier.labels[row])} on. They are not assimilated again. Fit again to use them.",
+                f"Earlier values were revised ({revised.sum():,} in all), first "
+                f"{list(self.instruments.operator)[column]!r} at {spell(earlier.labels[row])}. "
+                "They are not assimilated again. Fit again to use them.",
                 stacklevel=3,
             )
         return rows[later]
