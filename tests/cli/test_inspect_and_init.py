@@ -36,6 +36,12 @@ def test_inspect_prints_layout_times_columns_and_missing_values(bamcafe, tmp_pat
     assert "1 [red]sst 2 1 2001-01 2001-03 26.5 27 27.5" in " ".join(printed.split())
 
 
+@pytest.mark.parametrize("marks", ["k.A.", "['k.A.']", "[k.A.]", "[-7, k.A.]"])
+def test_a_list_is_read_with_or_without_the_quotes_that_a_shell_removes(bamcafe, tmp_path, marks):
+    (path := tmp_path / "a.csv").write_text("t,x\n1,4\n2,k.A.\n3,5\n4,6\n")
+    assert "'k.A.' (1 value)" in bamcafe("inspect", path, "--set", f"missing={marks}").stdout
+
+
 def test_ambiguous_file_names_the_option_and_init_keeps_the_answer(bamcafe, tmp_path):
     (path := tmp_path / "a.csv").write_text("date,x\n01/02/2024,1\n02/02/2024,3\n03/02/2024,2\n")
     refusal = bamcafe("inspect", path, status=2).stderr

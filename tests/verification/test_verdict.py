@@ -48,6 +48,12 @@ def test_verdict_names_the_leads_of_each_outcome():
     )
 
 
+def test_a_gap_that_may_be_chance_is_given_with_its_size():
+    ours, theirs = np.random.default_rng(0).gamma(4, size=(2, 100, 1, 1))
+    ours *= 1.03 * theirs.sum() / ours.sum()
+    assert "its CRPS is 1.03 times as large, and the two cannot be told apart" in verdict(ours, theirs)[1]
+
+
 def test_baseline_with_skill_is_named_when_the_forecast_has_none():
     theirs = np.random.default_rng(0).gamma(4, size=(100, 2, 1))
     assert verdict(theirs, theirs, physics=theirs / 2)[0].endswith("at any lead, but physics does.")

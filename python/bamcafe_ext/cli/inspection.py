@@ -53,6 +53,12 @@ def _overrides(settings: Sequence[str]) -> dict[str, Any]:
         try:
             value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
         except (ValueError, RecursionError):
-            value = "\t" if text == r"\t" else text
+            value = _unquoted(text)
         overrides[choice("The key of --set", key.strip(), Data.passed_on)] = value
     return overrides
+
+
+def _unquoted(text: str) -> str | list[str]:
+    if text.startswith("[") and text.endswith("]"):
+        return [item.strip() for item in text[1:-1].split(",")]
+    return "\t" if text == r"\t" else text

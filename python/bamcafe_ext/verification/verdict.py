@@ -134,6 +134,14 @@ def _sentence(subject: str, baseline: str, leads: np.ndarray, outcome: np.ndarra
     if unknown.all():
         return f"{opening} cannot be compared with {baseline}: too few starts were scored."
 
+    if ties.all():
+        low, high = (f"{value:.2f}" for value in (ratio.min(), ratio.max()))
+        times = low if low == high else f"{low} to {high}"
+        return (
+            f"{opening} does not beat {baseline} at any lead: its CRPS is {times} times as large, "
+            "and the two cannot be told apart on this record."
+        )
+
     def at(chosen: np.ndarray) -> str:
         return "at every lead" if chosen.all() and len(leads) > 1 else f"at {_spans(leads[chosen])}"
 
