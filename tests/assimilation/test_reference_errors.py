@@ -20,8 +20,8 @@ def assert_score(series, score, reference, rounding=0.005):
     """The sampling error is from 14 batches of time. The reference's is taken to be as large."""
     settled = np.asarray(series)[SETTLING:]
     error = 2**0.5 * stats.sem([score(batch) for batch in np.array_split(settled, 14)])
-    # One wild batch would widen the tolerance enough to hide itself. The triad's bursts alone give up to 12%.
-    assert error < 0.2 * reference, "the run lost the truth for a while"
+    # One wild batch would widen the tolerance enough to hide itself.
+    assert error < 0.1 * reference, "the run lost the truth for a while"
     assert score(settled) == pytest.approx(reference, abs=3.5 * error + rounding)
 
 
@@ -68,7 +68,7 @@ def test_errors_of_unobserved_and_observed_sites_in_the_papers_set_up(two_layer_
 
 
 def test_the_imperfect_triad_has_the_reference_errors_and_its_samples_vary_more_than_their_mean():
-    truth, obs = twin(Triad(), ["u1"], 0.2, 16_000)
+    truth, obs = twin(Triad(), ["u1"], 0.2, 64_000)  # bursts make a shorter record's errors uncertain
     result = bc.smooth(TriadOU(), obs, method="perturbed", seed=0)
     for name, reference, rounding in (("u1", 0.096, 0.0005), ("u2", 0.72, 0.005), ("u3", 0.92, 0.005)):
         assert_score((result.smoothed_mean - truth).sel(variable=name), rms, reference, rounding)
