@@ -9,18 +9,40 @@
 
 namespace bamcafe {
 
-/// Replaces `a` by its inverse, by Gauss-Jordan elimination, and returns the logarithm of its determinant.
-/// A positive definite matrix needs no pivoting.
-inline double invert(Matrix<double>& a) {
+struct Elimination {
+  double log_determinant;  // ln det A
+  double form;             // b' A^-1 b
+};
+
+/// Gaussian elimination of the upper triangle, which is a sixth of the work of `invert`. It destroys `a` and `b`.
+inline Elimination eliminate(Matrix<double>& a, double* b) {
+  const Index size = a.rows();
+  double product = 1, logarithm = 0, form = 0;
+  for (Index k = 0; k < size; ++k) {
+    const double* pivot_row = a[k];
+    const double reciprocal = 1 / pivot_row[k], value = b[k];
+    if (product > 1e200) logarithm += std::log(std::exchange(product, 1));
+    product *= pivot_row[k];
+    form += value * value * reciprocal;
+    for (Index i = k + 1; i < size; ++i) {
+      double* row = a[i];
+      const double factor = pivot_row[i] * reciprocal;
+      b[i] -= factor * value;
+      for (Index j = i - i % kLanes<double>; j < size; j += kLanes<double>)
+        store(row + j, load(row + j) - factor * load(pivot_row + j));
+    }
+  }
+  return {logarithm + std::log(product), form};
+}
+
+/// Replaces `a` by its inverse, by Gauss-Jordan elimination. A positive definite matrix needs no pivoting.
+inline void invert(Matrix<double>& a) {
   const Index size = a.rows(), stride = a.stride();
   Lanes<double> lane_numbers{};
   for (Index lane = 0; lane < kLanes<double>; ++lane) lane_numbers[lane] = double(lane);
-  double product = 1, logarithm = 0;
   for (Index k = 0; k < size; ++k) {
     double* pivot_row = a[k];
-    const double pivot = pivot_row[k], reciprocal = 1 / pivot;
-    if (product > 1e200) logarithm += std::log(std::exchange(product, 1));
-    product *= pivot;
+    const double reciprocal = 1 / pivot_row[k];
     // Column k is replaced inside its register: a vector load just after a scalar store would stall.
     const Index home = k - k % kLanes<double>;
     const auto is_k = lane_numbers == double(k - home);
@@ -34,7 +56,6 @@ inline double invert(Matrix<double>& a) {
       for (Index j = 0; j < stride; j += kLanes<double>) store(row + j, load(row + j) - factor * load(pivot_row + j));
     }
   }
-  return logarithm + std::log(product);
 }
 
 /// The symmetric square root and its inverse, by the coupled Newton-Schulz iteration (Higham 2008, eq. 6.35) with the

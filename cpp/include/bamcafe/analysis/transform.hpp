@@ -41,11 +41,12 @@ class Transform {
   /// Returns d' A^-1 d + ln det A, which is -2 ln(likelihood) less a constant, if `with_misfit` is set.
   double compute(const Evidence& evidence, Method method, bool with_misfit) {
     if (!form_gram(evidence)) return decompose(evidence, &method);
-    const double value = with_misfit || method == Method::kPerturbed ? invert_gram(evidence) : 0;
+    const double value = with_misfit ? misfit_from_gram(evidence) : 0;
     if (method == Method::kPerturbed) {
       form_departures(evidence);
+      invert(gram_);
       if (!by_observation_) multiply(left, departures_, scratch_);
-      multiply(inverse_, by_observation_ ? departures_ : scratch_, right);
+      multiply(gram_, by_observation_ ? departures_ : scratch_, right);
     } else {
       form_square_root(evidence);
     }
@@ -55,7 +56,7 @@ class Transform {
 
   /// The same value, with no transform.
   double misfit(const Evidence& evidence) {
-    return form_gram(evidence) ? invert_gram(evidence) : decompose(evidence, nullptr);
+    return form_gram(evidence) ? misfit_from_gram(evidence) : decompose(evidence, nullptr);
   }
 
  private:
@@ -79,11 +80,10 @@ class Transform {
     return largest_ <= condition_limit_;
   }
 
-  double invert_gram(const Evidence& evidence) {
-    inverse_ = gram_;
-    const double log_determinant = invert(inverse_);
-    weights_ = inverse_.view().lazyProduct(projected_);
-    const double form = projected_.dot(weights_);
+  double misfit_from_gram(const Evidence& evidence) {
+    eliminated_ = gram_;
+    weights_ = projected_;
+    const auto [log_determinant, form] = eliminate(eliminated_, weights_.data());
     return log_determinant + (by_observation_ ? form : evidence.innovation.squaredNorm() - form);
   }
 
@@ -144,7 +144,7 @@ class Transform {
   double condition_limit_;
   bool by_observation_ = true;
   double largest_ = 1;  // bounds the eigenvalues of gram_
-  Matrix<double> gram_, inverse_, departures_, scratch_;
+  Matrix<double> gram_, eliminated_, departures_, scratch_;
   Eigen::VectorXd projected_, weights_;
   SquareRoot square_root_;
 };
