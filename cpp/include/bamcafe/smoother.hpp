@@ -59,7 +59,13 @@ class Smoother {
   /// (variable, member)
   Matrix<T>& state() { return state_; }
   /// The members of kept variable `i` after cycle number `cycle`, which is one of the last lag + 1.
-  T* past(Index cycle, Index i) { return window_[i * (settings_.lag + 1) + cycle % (settings_.lag + 1)]; }
+  T* past(Index cycle, Index i) {
+    if (analysis_.behind()) {
+      Team team(settings_.threads);
+      analysis_.catch_up(team);
+    }
+    return slot(cycle, i);
+  }
 
   /// Moves along `leg` and assimilates `row`. Describes this time in `filtered`, and the time `lag` cycles ago, if
   /// there was one, in `smoothed`. Returns the row's log-likelihood.
@@ -69,7 +75,11 @@ class Smoother {
     double log_likelihood = 0;
     try {
       observer_.observe(state_, row, team);
-      if (observer_.count() > 0) log_likelihood = analyse(team);
+      if (observer_.count() > 0) {
+        log_likelihood = analyse(team);
+      } else {
+        analysis_.catch_up(team);
+      }
       record(filtered, smoothed, team);
     } catch (const std::overflow_error&) {
       throw largest_value(leg.start + double(leg.steps) * leg.dt);
@@ -85,6 +95,8 @@ class Smoother {
 
  private:
   static constexpr Index kVariablesInTask = 4;
+
+  T* slot(Index cycle, Index i) { return window_[i * (settings_.lag + 1) + cycle % (settings_.lag + 1)]; }
 
   [[nodiscard]] StreamKey key(std::uint32_t purpose) const {
     return {settings_.seed, purpose, static_cast<std::uint64_t>(cycles_)};
@@ -120,14 +132,16 @@ class Smoother {
     if (settings_.method == Method::kPerturbed) observer_.perturb(key(settings_.perturbation_purpose));
     const Index depth = std::min(settings_.lag, cycles_), slots = settings_.lag + 1;
     const Index oldest = (cycles_ - depth) % slots;
+    // The oldest time and the present come last, because `record` needs them in this cycle.
     const auto rows_of = [&](Index variable, std::vector<T*>& rows) {
+      if (place_[variable] >= 0) {
+        rows.resize(rows.size() + depth);
+        T** out = rows.data() + length(rows);
+        T* ring = window_[place_[variable] * slots];
+        for (Index at = oldest, stride = window_.stride(); at < oldest + depth; ++at)
+          *--out = ring + stride * (at < slots ? at : at - slots);
+      }
       rows.push_back(state_[variable]);
-      if (place_[variable] < 0) return;
-      rows.resize(rows.size() + depth);
-      T** out = rows.data() + length(rows) - depth;
-      T* ring = window_[place_[variable] * slots];
-      for (Index slot = oldest, stride = window_.stride(); slot < oldest + depth; ++slot)
-        *out++ = ring + stride * (slot < slots ? slot : slot - slots);
     };
     return analysis_.update(observer_, state_.rows() + depth * length(settings_.kept), rows_of, team);
   }
@@ -148,9 +162,9 @@ class Smoother {
         }
         const Index i = place_[variable];
         if (i < 0) continue;
-        std::copy_n(row, members, past(cycles_, i));
+        std::copy_n(row, members, slot(cycles_, i));
         summarise(row, i, filtered);
-        if (cycles_ >= settings_.lag) summarise(past(cycles_ - settings_.lag, i), i, smoothed);
+        if (cycles_ >= settings_.lag) summarise(slot(cycles_ - settings_.lag, i), i, smoothed);
       }
     });
   }

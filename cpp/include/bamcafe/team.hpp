@@ -42,17 +42,20 @@ class Team {
   void for_each(Index count, double work, const Task& task) {
     const int threads = static_cast<int>(std::min({double(threads_), double(count), 1 + work / kWorkPerThread}));
     const auto start_of = [&](int share) { return count / threads * share + std::min<Index>(share, count % threads); };
-    for (int share = 0; share < threads; ++share) shares_[share].next.store(start_of(share), std::memory_order_relaxed);
+    for (int share = 0; share < threads; ++share) {
+      shares_[share].left.store(start_of(share + 1) - start_of(share), std::memory_order_relaxed);
+      shares_[share].end.store(start_of(share + 1), std::memory_order_relaxed);
+    }
     alignas(kCacheLine) std::atomic<int> finished{0};
     // A thread starts with its own share, whose data it had in the last cycle too, and then helps the others.
+    // Helpers work from the end, so that most tasks meet the same thread and cache in every cycle.
     const auto take_tasks = [&](int thread) {
       guarded([&] {
         for (int turn = 0; turn < threads; ++turn) {
-          const int share = (thread + turn) % threads;
-          std::atomic<Index>& next = shares_[share].next;
-          for (const Index last = start_of(share + 1); next.load(std::memory_order_relaxed) < last;) {
-            const Index index = next++;
-            if (index >= last || stopping_.load(std::memory_order_relaxed)) break;
+          Share& share = shares_[(thread + turn) % threads];
+          for (Index own = start_of(thread); share.left.load(std::memory_order_relaxed) > 0;) {
+            if (share.left-- <= 0 || stopping_.load(std::memory_order_relaxed)) break;
+            const Index index = turn == 0 ? own++ : --share.end;
             task(index, thread);
             if (index % 16 == 0) stopping(thread);
           }
@@ -80,7 +83,8 @@ class Team {
   static constexpr double kWorkPerThread = 5e4;
 
   struct alignas(kCacheLine) Share {
-    std::atomic<Index> next{0};
+    std::atomic<Index> left{0};  // tasks that no thread has claimed
+    std::atomic<Index> end{0};   // helpers have those from here on
   };
 
   template <class Action>

@@ -27,18 +27,25 @@ class Analysis {
   Analysis(Localization localization, Method method, Index variables, int threads)
       : localization_(std::move(localization)), method_(method), variables_(variables), workspaces_(threads) {}
 
-  /// rows_of(variable, rows) appends the rows of members that hold the variable, now and at earlier times.
-  /// `total_rows` counts them all. Returns the log-likelihood.
+  /// rows_of(variable, rows) appends the rows of members that hold the variable at any time, and `total_rows`
+  /// counts them all. A variable's last two rows are updated at once. The others may wait for the next `update`, or
+  /// for `catch_up`. Returns the log-likelihood.
   template <class RowsOf>
   double update(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
-    const double misfit = localization_.variables.empty() ? update_globally(observer, total_rows, rows_of, team)
+    const double misfit = localization_.variables.empty() ? update_globally(observer, rows_of, team)
                                                           : update_locally(observer, total_rows, rows_of, team);
     return -(misfit + observer.normalisation()) / 2;
+  }
+
+  [[nodiscard]] bool behind() const { return !waiting_.empty(); }
+  void catch_up(Team& team) {
+    if (behind()) apply_globally(waiting_, team, [] {});
   }
 
  private:
   static constexpr Index kLikelihoodBlock = 32;
   static constexpr Index kRowsInTask = 32;
+  static constexpr Index kUrgentRows = 2;
   // Keeps the error that the Gram matrix adds to about 1e-9 in double precision, and 1e-3 in single.
   static constexpr double kConditionLimit = sizeof(T) == sizeof(double) ? 1e7 : 1e4;
 
@@ -51,20 +58,37 @@ class Analysis {
     Index revision = -1;  // of the global transform that `updater` holds
   };
 
+  /// One thread computes the transform. Meanwhile the others apply the one before it to the rows that could wait.
   template <class RowsOf>
-  double update_globally(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
-    const double misfit = global_.compute(observer.evidence(), method_, true);
+  double update_globally(const Observer& observer, const RowsOf& rows_of, Team& team) {
+    double misfit = 0;
+    apply_globally(waiting_, team, [&] { misfit = global_.compute(observer.evidence(), method_, true); });
+    std::swap<Factors>(global_, applied_);
     ++revision_;
-    rows_.clear();
-    for (Index variable = 0; variable < variables_; ++variable) rows_of(variable, rows_);
-    const double work = double(total_rows * global_.right.rows() * global_.right.columns()) / 6;
-    team.for_each(divide_up(total_rows, kRowsInTask), work, [&](Index task, int thread) {
-      Workspace& space = workspaces_.get(thread);
-      if (std::exchange(space.revision, revision_) != revision_) space.updater.set(global_);
-      const Index first = task * kRowsInTask;
-      space.updater.apply(rows_.data() + first, std::min(kRowsInTask, total_rows - first));
-    });
+    for (Index variable = 0; variable < variables_; ++variable) {
+      const Index first = length(waiting_);
+      rows_of(variable, waiting_);
+      for (Index taken = 0; taken < kUrgentRows && length(waiting_) > first; ++taken) {
+        urgent_.push_back(waiting_.back());
+        waiting_.pop_back();
+      }
+    }
+    apply_globally(urgent_, team, [] {});
     return misfit;
+  }
+
+  /// Updates `rows` and forgets them, while one thread runs `beside`.
+  template <class Beside>
+  void apply_globally(std::vector<T*>& rows, Team& team, const Beside& beside) {
+    const double work = double(length(rows) * applied_.right.rows() * applied_.right.columns()) / 6;
+    team.for_each(1 + divide_up(length(rows), kRowsInTask), work, [&](Index task, int thread) {
+      if (task == 0) return beside();
+      Workspace& space = workspaces_.get(thread);
+      if (std::exchange(space.revision, revision_) != revision_) space.updater.set(applied_);
+      const Index first = (task - 1) * kRowsInTask;
+      space.updater.apply(rows.data() + first, std::min(kRowsInTask, length(rows) - first));
+    });
+    rows.clear();
   }
 
   template <class RowsOf>
@@ -123,8 +147,9 @@ class Analysis {
   Method method_;
   Index variables_;
   Transform global_{kConditionLimit};
+  Factors applied_;  // of the last global transform
   Index revision_ = 0;
-  std::vector<T*> rows_;
+  std::vector<T*> urgent_, waiting_;
   std::vector<Sparse::Entry> ordered_;
   std::vector<double> misfits_;
   PerThread<Workspace> workspaces_;

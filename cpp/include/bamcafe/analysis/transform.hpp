@@ -23,6 +23,11 @@ struct Evidence {
   Matrix<double> perturbations;  // (p, N): E, centred standard normal numbers; for the perturbed method only
 };
 
+struct Factors {
+  Matrix<double> left;   // (N, rank)
+  Matrix<double> right;  // (rank, N)
+};
+
 /// The analysis of a variable with the anomalies x (a row of N values) adds x left right to its members. With
 /// A = I + S S' (Hunt et al. 2007; Evensen 2003):
 ///
@@ -30,11 +35,8 @@ struct Evidence {
 ///   perturbed     left right = S' A^-1 ((d 1' + E) / sqrt(N - 1) - S)
 ///
 /// Only the smaller of S S' and S' S is formed. With the latter, `left` is the identity and has no rows.
-class Transform {
+class Transform : public Factors {
  public:
-  Matrix<double> left;   // (N, rank)
-  Matrix<double> right;  // (rank, N)
-
   /// A Gram matrix loses half the digits of S. Past `condition_limit`, S itself is decomposed.
   explicit Transform(double condition_limit) : condition_limit_(condition_limit) {}
 
@@ -153,7 +155,7 @@ class Transform {
 template <class T>
 class Updater {
  public:
-  void set(const Transform& transform) {
+  void set(const Factors& transform) {
     if constexpr (sizeof(T) == sizeof(double)) {
       left_ = &transform.left;
       right_ = &transform.right;
