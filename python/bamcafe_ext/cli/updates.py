@@ -52,7 +52,8 @@ def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
     time, column = wild.index[0]  # it throws the filter off, which makes later values look wild too
     when = spell(update["time"].sel(time=time).values)
     if (replaced := out / "forecaster.nc").exists() and replaced.samefile(saved):
-        saved = shutil.copy2(saved, out / f"forecaster-before-{re.sub('[ :]', '-', when)}.nc")
+        saved = out / f"forecaster-before-{re.sub('[ :]', '-', when)}.nc"
+        shutil.copy2(replaced, saved)
     warnings.warn(
         f"{column!r} at {when} is {wild.iloc[0]:,.0f} standard deviations from its forecast. If that is a mistake, "
         f"correct it and update from {saved}, which has not seen it.",
