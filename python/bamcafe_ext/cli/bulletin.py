@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext.cli import terminal
-from bamcafe_ext.cli.memo import Memo
+from bamcafe_ext.cli.first_run import FirstRun
 from bamcafe_ext.cli.output import REPORT, write_netcdf
 from bamcafe_ext.cli.records import Record
 from bamcafe_ext.cli.wording import chance, evenly_chosen, featured, numbers, spell_times, units_of
@@ -27,7 +27,7 @@ _PRINTED_LEADS = 12
 class Bulletin:
     forecaster: Forecaster
     record: Record
-    memo: Memo
+    first_run: FirstRun
     warnings: list[str]
     posterior: xr.Dataset | None  # None after an update, as a saved forecaster does not hold it
 
@@ -38,7 +38,7 @@ class Bulletin:
     @cached_property
     def dataset(self) -> xr.Dataset:
         """The content of forecast.nc."""
-        dataset, events = self.forecast.to_dataset(), self.memo.shown.events
+        dataset, events = self.forecast.to_dataset(), self.first_run.shown.events
         if not events:
             return dataset
         chances = [
@@ -56,11 +56,11 @@ class Bulletin:
     @cached_property
     def variables(self) -> list[str]:
         """Those that the report and the table show."""
-        return featured(self.memo.shown, self.forecaster.variables, list(self.observed))
+        return featured(self.first_run.shown, self.forecaster.variables, list(self.observed))
 
     @cached_property
     def units(self) -> dict[str, str]:
-        return units_of(self.memo.shown, self.forecaster.model)
+        return units_of(self.first_run.shown, self.forecaster.model)
 
     @cached_property
     def times(self) -> list[str]:
@@ -69,7 +69,7 @@ class Bulletin:
 
     @property
     def title(self) -> str:
-        return self.memo.shown.report.title or f"Forecast from {self.record.path.name}"
+        return self.first_run.shown.report.title or f"Forecast from {self.record.path.name}"
 
     def part(self, variables: list[str], leads: Any = slice(None)) -> Forecast:
         whole, cells = self.forecast, {"variable": variables, "lead": leads}
@@ -82,7 +82,7 @@ class Bulletin:
         for name in variables:
             mean, low, high = self.estimates(name)
             columns += [(f"{name} mean", mean), ("90% range", [f"{a} to {b}" for a, b in zip(low, high, strict=True)])]
-        for name in self.memo.shown.events:
+        for name in self.first_run.shown.events:
             columns.append((name, [chance(value) for value in self.dataset["probability"].sel(event=name).values]))
         table = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
         return table.iloc[evenly_chosen(len(table), most_leads)]
@@ -107,13 +107,13 @@ class Bulletin:
         text = csv_text(table[["valid_time", "lead", "variable", "mean", "std", *levels]])
         (folder / "forecast.csv").write_text(text, encoding="utf-8")
         write_netcdf(dataset, folder / "forecast.nc")
-        self.memo.save_in(self.forecaster)
+        self.first_run.save_in(self.forecaster)
         self.forecaster.save(folder / "forecaster.nc")
 
     def print(self, report: Path) -> None:
         terminal.say(self.title)
         terminal.say(f"{self.record.path.name} is used up to {self.times[0]}. {self.record.missing}")
-        terminal.table(self.table(self.variables[: 2 if self.memo.shown.events else 3], _PRINTED_LEADS))
-        for finding in self.memo.findings if self.posterior is not None else ():
+        terminal.table(self.table(self.variables[: 2 if self.first_run.shown.events else 3], _PRINTED_LEADS))
+        for finding in self.first_run.findings if self.posterior is not None else ():
             terminal.say(finding)
         terminal.say(f"Report: {report}")

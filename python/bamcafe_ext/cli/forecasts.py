@@ -18,8 +18,8 @@ from bamcafe_ext.cli import notices, terminal
 from bamcafe_ext.cli.bulletin import FILES, Bulletin
 from bamcafe_ext.cli.configuration.schema import Presentation
 from bamcafe_ext.cli.configuration.setup import Setup
+from bamcafe_ext.cli.first_run import FirstRun
 from bamcafe_ext.cli.fitting import Fitted, fit, fit_on_worker, kept
-from bamcafe_ext.cli.memo import Memo
 from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.pages.forecast import forecast_page
 from bamcafe_ext.cli.records import Record, read_record
@@ -70,9 +70,9 @@ def _finish(setup: Setup, output: Output, job: _Job, fitted: Fitted) -> Bulletin
     for warning in fitted.warnings:
         terminal.warn(prefix + warning)
     shown = Presentation(report=setup.config.report, events=setup.config.events)
-    memo = Memo(reading=job.record.reading, lessons=job.record.lessons, shown=shown)
-    memo = memo.with_fit(fitted.calibration, diagnose(fitted.posterior))
-    bulletin = Bulletin(fitted.forecaster, job.record, memo, [*job.warnings, *fitted.warnings], fitted.posterior)
+    first_run = FirstRun(reading=job.record.reading, choices=job.record.choices, shown=shown)
+    first_run = first_run.with_fit(fitted.calibration, diagnose(fitted.posterior))
+    bulletin = Bulletin(fitted.forecaster, job.record, first_run, [*job.warnings, *fitted.warnings], fitted.posterior)
     publish(bulletin, output, job.folder)
     return bulletin
 

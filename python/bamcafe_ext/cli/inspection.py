@@ -12,15 +12,15 @@ from bamcafe_ext._runtime.arguments import choice
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data
 from bamcafe_ext.cli.configuration.template import template
-from bamcafe_ext.cli.records import read_frame
+from bamcafe_ext.cli.records import advising
 from bamcafe_ext.cli.wording import spell_times
+from bamcafe_ext.data.tables import read_table
 
 _MOST_COLUMNS = 200
-_ADVICE = "Here, give such a key as --set KEY=VALUE."
 
 
 def run_inspect(path: Path, settings: Sequence[str]) -> None:
-    frame = read_frame(path, _overrides(settings), _ADVICE)
+    frame, _ = _read(path, settings)
     account = {topic.capitalize(): text for topic, text in frame.attrs["reading"].items()}
     terminal.facts({"File": str(path)} | account)
     times, rows = pd.Series(spell_times(frame.index.values), frame.index), []
@@ -38,12 +38,12 @@ def run_inspect(path: Path, settings: Sequence[str]) -> None:
 
 
 def run_init(path: Path, settings: Sequence[str]) -> None:
-    overrides = _overrides(settings)
+    frame, overrides = _read(path, settings)
     # TOML is UTF-8, whatever the terminal's encoding is.
-    typer.echo(template(path, read_frame(path, overrides, _ADVICE), overrides).encode(errors="replace"), nl=False)
+    typer.echo(template(path, frame, overrides).encode(errors="replace"), nl=False)
 
 
-def _overrides(settings: Sequence[str]) -> dict[str, Any]:
+def _read(path: Path, settings: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A value is read as TOML. The shell has taken the quotes off text, so whatever is not TOML is text."""
     overrides = {}
     for setting in settings:
@@ -55,7 +55,8 @@ def _overrides(settings: Sequence[str]) -> dict[str, Any]:
         except (ValueError, RecursionError):
             value = _unquoted(text)
         overrides[choice("The key of --set", key.strip(), Data.passed_on)] = value
-    return overrides
+    with advising("Here, give such a key as --set KEY=VALUE."):
+        return read_table(path, **overrides), overrides
 
 
 def _unquoted(text: str) -> str | list[str]:

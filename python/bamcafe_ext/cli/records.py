@@ -1,7 +1,8 @@
 """From a file and the [data] and [observe] tables to observations."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,8 @@ from bamcafe_ext._runtime.arguments import listed, near_miss
 from bamcafe_ext.cli.configuration.schema import Data, Observe, Reading
 from bamcafe_ext.cli.configuration.setup import blaming, ring_sites
 from bamcafe_ext.data.observations import Observations
-from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.data.tables import Choices, OverridableError, read_file
 from bamcafe_ext.models.model import Model
-
-# What a long record settles by itself, and a few new rows may not: the reader's sentence, and its override.
-_LESSONS: dict[str, dict[str, Any]] = {
-    "The day comes before the month.": {"dayfirst": True},
-    "The month comes before the day.": {"dayfirst": False},
-    "The decimal mark is a comma.": {"decimal": ","},
-}
 
 
 @dataclass(frozen=True)
@@ -30,18 +24,8 @@ class Record:
     obs: Observations
     reading: Reading  # with a table for each site of a ring, and each column by name
     account: dict[str, str]  # the reader's sentences by topic
-
-    @property
-    def lessons(self) -> dict[str, Any]:
-        said = " ".join(self.account.values())
-        return {key: value for words, lesson in _LESSONS.items() if words in said for key, value in lesson.items()}
-
-    @property
-    def missing(self) -> str:
-        """The reader counts missing values in all columns, and not only in those that are used."""
-        said = self.account.get("missing", "")
-        elsewhere = said.startswith("Taken as missing") and self.obs.data.notna().all(axis=None)
-        return f"{said} The observed columns are complete." if elsewhere else said
+    choices: Choices
+    missing: str  # the reader's sentence on missing values, and whether the observed columns have any
 
     def identity(self) -> Any:
         digest = hashlib.sha256()
@@ -50,13 +34,17 @@ class Record:
         return digest.hexdigest(), self.obs.operator
 
 
-def read_record(path: Path, reading: Reading, model: Model, lessons: Mapping[str, Any] | None = None) -> Record:
-    frame = read_frame(path, reading.data.arguments, "Such keys go under [data] in a configuration.", lessons)
+def read_record(
+    path: Path, reading: Reading, model: Model, earlier: Choices | None = None, known: pd.DataFrame | None = None
+) -> Record:
+    """`earlier` and `known` are the choices and values of a record that the file continues."""
+    with advising("Such keys go under [data] in a configuration."):
+        frame, found = read_file(path, reading.data.arguments, earlier, known)
     with blaming(f"{path.name}:"):
         tables: dict[str, Observe] = {}
         for name, table in reading.observe.items():
-            found = _resolved(name, table, list(frame.columns), model)
-            tables |= found if name in found else found | tables  # a site's own table wins over its ring's
+            named = _resolved(name, table, list(frame.columns), model)
+            tables |= named if name in named else named | tables  # a site's own table wins over its ring's
         values = pd.DataFrame({name: frame[table.column] for name, table in tables.items()})
         errors = {
             name: frame[table.error_std] if isinstance(table.error_std, str) else table.error_std
@@ -69,23 +57,24 @@ def read_record(path: Path, reading: Reading, model: Model, lessons: Mapping[str
             operator={name: table.operator for name, table in tables.items() if table.operator is not None},
             error_correlation=_correlation(tables),
         )
-    return Record(path, obs, Reading(data=Data(**reading.data.arguments), observe=tables), frame.attrs["reading"])
+    account, counts = found.account(), found.missing_counts
+    elsewhere = any(counts.values()) and not any(counts[str(table.column)] for table in tables.values())
+    missing = account["missing"] + (" The observed columns are complete." if elsewhere else "")
+    return Record(
+        path, obs, Reading(data=Data(**reading.data.arguments), observe=tables), account, found.choices, missing
+    )
 
 
-def read_frame(
-    path: Path, overrides: Mapping[str, Any], advice: str, lessons: Mapping[str, Any] | None = None
-) -> pd.DataFrame:
-    """`read_table`. A lesson answers a question that the file leaves open, and `advice` says how the user can."""
+@contextmanager
+def advising(advice: str) -> Iterator[None]:
+    """Spells the reader's refusals as TOML does. Where an override may help, `advice` says how to give one."""
     try:
-        return read_table(path, **overrides)
-    except (ValueError, TypeError) as error:
-        asked = {key for key in Data.passed_on if f"{key}=" in str(error)}
-        if answers := {key: value for key, value in (lessons or {}).items() if key in asked and key not in overrides}:
-            return read_frame(path, {**overrides, **answers}, advice, lessons)
-        if isinstance(error, TypeError):
-            raise ValueError(f"data.{error}") from None
+        yield
+    except TypeError as error:
+        raise ValueError(f"data.{error}") from None
+    except ValueError as error:
         message = str(error).replace("=True", "=true").replace("=False", "=false")
-        raise ValueError(f"{message} {advice}" if asked else message) from None
+        raise ValueError(f"{message} {advice}" if isinstance(error, OverridableError) else message) from None
 
 
 def _resolved(name: str, table: Observe, columns: list[str], model: Model) -> dict[str, Observe]:

@@ -5,19 +5,24 @@ import shutil
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
+from bamcafe_ext._runtime.atomic import replacing
 from bamcafe_ext.assimilation.diagnostics import FAR_TOO_LARGE_ONCE, normalised_innovations
 from bamcafe_ext.cli import notices, terminal
 from bamcafe_ext.cli.bulletin import FILES, Bulletin
 from bamcafe_ext.cli.configuration.schema import Data, Presentation, Reading
 from bamcafe_ext.cli.configuration.setup import Setup, blaming, check_presentation
+from bamcafe_ext.cli.first_run import FirstRun
 from bamcafe_ext.cli.forecasts import publish
-from bamcafe_ext.cli.memo import Memo
 from bamcafe_ext.cli.output import REPORT, Output
-from bamcafe_ext.cli.records import read_record
+from bamcafe_ext.cli.records import Record, read_record
 from bamcafe_ext.data.clock import spell
 from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.models.model import Model
+
+_LAYOUT = ("format", "encoding", "separator", "header", "first_line")
 
 
 def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
@@ -28,18 +33,23 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
     with output.held(), notices.collected(terminal.warn) as heard:
         forecaster = Forecaster.load(saved)
         with blaming(f"{saved}:"):
-            memo = Memo.of(forecaster)
-        memo = _for_a_longer_file(memo) if config is None else _as_configured(memo, config, forecaster)
-        try:
-            record = read_record(data, memo.reading, forecaster.model, memo.lessons)
-        except ValueError as error:
-            advice = "" if config else " To read it otherwise than the first record, give --config."
-            raise ValueError(f"{error}{advice}") from None
+            first, known = FirstRun.of(forecaster)
+        if config is None:
+            record = _read_as_first(data, first, forecaster.model, known)
+        else:
+            given = Setup.load(config).config
+            with blaming(f"{config}:"):
+                check_presentation(given, forecaster.model, forecaster.variables)
+            first.shown = Presentation(report=given.report, events=given.events)
+            record = read_record(data, given, forecaster.model, first.choices, known)
+            first.reading = record.reading
+        # Few rows are poor evidence of anything else, but a mark that was once missing stays so.
+        first.choices.marks, first.choices.declared = record.choices.marks, record.choices.declared
         if (update := forecaster.update(record.obs)._last_update) is None:
             warnings.warn(f"{data.name} has no newer values, so the forecast is unchanged.", stacklevel=1)
         else:
             _guard_against_typos(update, saved, out)
-        bulletin = Bulletin(forecaster, record, memo.model_copy(update={"reading": record.reading}), heard, None)
+        bulletin = Bulletin(forecaster, record, first, heard, None)
         publish(bulletin, output)
     bulletin.print(out / REPORT)
 
@@ -53,7 +63,8 @@ def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
     when = spell(update["time"].sel(time=time).values)
     if (replaced := out / "forecaster.nc").exists() and replaced.samefile(saved):
         saved = out / f"forecaster-before-{re.sub('[ :]', '-', when)}.nc"
-        shutil.copy2(replaced, saved)
+        with replacing(saved) as draft:
+            shutil.copy2(replaced, draft)
     warnings.warn(
         f"{column!r} at {when} is {wild.iloc[0]:,.0f} standard deviations from its forecast. If that is a mistake, "
         f"correct it and update from {saved}, which has not seen it.",
@@ -61,15 +72,20 @@ def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
     )
 
 
-def _for_a_longer_file(memo: Memo) -> Memo:
-    """The first file's last line would cut off exactly the rows that are new."""
-    overrides = {key: value for key, value in memo.reading.data.arguments.items() if key != "last_line"}
-    return memo.model_copy(update={"reading": Reading(data=Data(**overrides), observe=memo.reading.observe)})
-
-
-def _as_configured(memo: Memo, path: Path, forecaster: Forecaster) -> Memo:
-    config = Setup.load(path).config
-    with blaming(f"{path}:"):
-        check_presentation(config, forecaster.model, forecaster.variables)
-    shown = Presentation(report=config.report, events=config.events)
-    return memo.model_copy(update={"reading": Reading(data=config.data, observe=config.observe), "shown": shown})
+def _read_as_first(path: Path, first: FirstRun, model: Model, known: pd.DataFrame) -> Record:
+    """Overrides of the layout describe one file, so they give way where they fail on this one or cut off new rows."""
+    given = first.reading.data.arguments
+    records, errors = [], []
+    # The first file's last line would cut off exactly the rows that are new.
+    for unused in dict.fromkeys([("last_line",), ("last_line", *(key for key in _LAYOUT if given.get(key)))]):
+        data = Data(**{key: value for key, value in given.items() if key not in unused})
+        reading = Reading(data=data, observe=first.reading.observe)
+        try:
+            records.append(read_record(path, reading, model, first.choices, known))
+        except ValueError as error:
+            errors.append(error)
+        if records and records[0].obs.data.index[0] in known.index:
+            break
+    if not records:
+        raise ValueError(f"{errors[0]} To read it otherwise than the first record, give --config.")
+    return min(records, key=lambda record: record.obs.data.index[0])

@@ -13,7 +13,7 @@ from pydantic_core import PydanticCustomError
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, shown
 from bamcafe_ext.assimilation.smoothing import smooth
-from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.data.tables import PANDAS_KEYWORDS, read_table
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.equations import Equations
@@ -28,11 +28,8 @@ _KINDS = {
     "model_type": "a table",
 }
 _OTHER_WORDS = {
+    **PANDAS_KEYWORDS,
     "file": "path",
-    "sep": "separator",
-    "delimiter": "separator",
-    "na_values": "missing",
-    "skiprows": "first_line",
     "weights": "operator",
     "equations": "drift",
     "horizon": "leads",

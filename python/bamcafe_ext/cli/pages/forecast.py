@@ -19,9 +19,9 @@ _DENSITY_POINTS = 200
 
 
 def forecast_page(bulletin: Bulletin) -> Report:
-    forecaster, memo = bulletin.forecaster, bulletin.memo
+    forecaster, first_run = bulletin.forecaster, bulletin.first_run
     past = _recent_estimates(bulletin) if bulletin.posterior is None else bulletin.posterior
-    diagnosis = None if memo.innovations is None else Diagnosis(memo.innovations.frame(), memo.findings)
+    diagnosis = None if first_run.innovations is None else Diagnosis(first_run.innovations.frame(), first_run.findings)
     parts = [
         _forecast(bulletin, past),
         *_events(bulletin),
@@ -29,7 +29,7 @@ def forecast_page(bulletin: Bulletin) -> Report:
         *_new_observations(bulletin),
         _recovered(bulletin, past),
         *([] if diagnosis is None else [sections.diagnostics(diagnosis, bulletin.posterior)]),
-        *sections.calibration(memo.calibration and memo.calibration.frame()),
+        *sections.calibration(first_run.calibration and first_run.calibration.frame()),
         sections.training(forecaster),
         sections.reading(bulletin.record),
         sections.settings(forecaster),
@@ -53,7 +53,7 @@ def _summary(bulletin: Bulletin) -> list[str]:
         if chance(values[peak]) == chance(values[-1]):
             highest = ""
         paragraphs.append(f"The chance of {label} is {chance(values[-1])} at {times[-1]}{highest}.")
-    if bulletin.memo.findings:
+    if bulletin.first_run.findings:
         paragraphs.append("The model and the stated errors do not fully fit the record: see Diagnostics.")
     return paragraphs
 
@@ -74,7 +74,7 @@ def _forecast(bulletin: Bulletin, past: xr.Dataset) -> Section:
 
 
 def _event_labels(bulletin: Bulletin) -> dict[str, str]:
-    events = bulletin.memo.shown.events.items()
+    events = bulletin.first_run.shown.events.items()
     return {name: f"{name} ({definition(event, bulletin.units.get(event.variable))})" for name, event in events}
 
 

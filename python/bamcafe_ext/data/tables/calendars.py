@@ -1,4 +1,4 @@
-"""Calendar arithmetic: dates from their parts, from decimal years, from counts, and from model calendars."""
+"""Dates from numbers: their parts, packed digits, decimal years, and counts from an epoch in any calendar."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .messages import Reading, quoted
+from .reading import Reading
+from .refusals import OverridableError, quoted
+from .words import time_role
 
 DATES = np.dtype("datetime64[us]")  # nanoseconds reach back only to 1678
 _NO_DATE = np.datetime64("NaT", "us")
@@ -52,29 +54,35 @@ def assemble(
     return np.where(valid, month_starts(years * 12 + months - 1) + _microseconds(elapsed), _NO_DATE)
 
 
-def months_of_decimal_years(years: np.ndarray) -> np.ndarray | None:
-    """Months since year zero, if every decimal year marks the same point of a different month."""
+def _month_phase(years: np.ndarray) -> float:
+    """Where decimal years fall in their months, on average: 0 at the start, and 0.5 in the middle."""
+    return float(np.angle(np.exp(24j * np.pi * years).mean()) / (2 * np.pi) + 0.15) % 1 - 0.15
+
+
+def _months_of_decimal_years(years: np.ndarray, phase: float) -> np.ndarray | None:
+    """Months since year zero, if every decimal year marks that point of a different month."""
     months = years * 12
-    phase = np.angle(np.exp(2j * np.pi * months).mean()) / (2 * np.pi)  # 0 at the start of a month, ±0.5 mid-month
-    if phase < -0.15:
-        phase += 1
     whole = np.rint(months - phase)
     # Two decimals of a year, and the months' unequal lengths, each move a stamp by up to 0.07 month.
     is_regular = np.abs(months - phase - whole).max() < 0.15
     return whole if is_regular and len(np.unique(whole)) == len(np.unique(years)) else None
 
 
-def from_decimal_years(years: np.ndarray) -> np.ndarray:
+def _from_decimal_years(years: np.ndarray, reading: Reading) -> np.ndarray:
     valid = (years >= 0) & (years < 9999)
     if not valid.all():
         return np.where(valid, assemble(np.floor(years)), _NO_DATE)
-    if (months := months_of_decimal_years(years)) is not None:
-        return month_starts(months)
+    # One row, or a few that are months apart, always look monthly.
+    for phase in (reading.earlier.month_phase, _month_phase(years)) if reading.earlier.half_days is None else ():
+        if phase is not None and (months := _months_of_decimal_years(years, phase)) is not None:
+            reading.choices.month_phase = phase
+            return month_starts(months)
     start = assemble(np.floor(years))
     days = (years % 1) * ((assemble(np.floor(years) + 1) - start) / np.timedelta64(1, "D"))
     # Rounded decimals would make a daily record uneven, so stamps near midnight or noon are put there.
     halves = np.rint(days * 2) / 2
-    if np.abs(days - halves).max() < 0.03:
+    reading.choices.half_days = bool(np.abs(days - halves).max() < 0.03)
+    if reading.choices.half_days and reading.earlier.half_days is not False:
         days = halves
     return start + _microseconds(np.rint(days * 86400))
 
@@ -91,7 +99,11 @@ def from_counts(counts: np.ndarray, units: str, calendar: str, reading: Reading)
             months = int(start[2]) * 12 + int(start[3] or 1) - 1 + elapsed
             dates = assemble(months // 12, months % 12 + 1)
         else:
-            dates = _standard(cftime.num2date(counts, units, calendar), calendar)
+            stamps = list(cftime.num2date(counts, units, calendar))
+            reading.choices.within_months = len({(stamp.year, stamp.month) for stamp in stamps}) < len(set(stamps))
+            if reading.earlier.within_months:  # a second day of its month keeps a lone day from standing for the month
+                stamps.append(stamps[0].replace(day=stamps[0].day % 2 + 1))
+            dates = _standard(stamps, calendar)[: len(counts)]
             # A fraction of a day carries rounding error, which would make even steps uneven.
             seconds = (dates + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(DATES)
             if np.abs(dates - seconds).max() < np.timedelta64(1, "ms") and len(set(seconds)) == len(set(dates)):
@@ -99,7 +111,7 @@ def from_counts(counts: np.ndarray, units: str, calendar: str, reading: Reading)
         if np.isnat(dates).any():
             raise ValueError("they leave the years 0 to 9999")
     except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
-        raise ValueError(
+        raise OverridableError(
             f"The times cannot be read as {quoted(units)} in the {quoted(calendar)} calendar ({error}). "
             'Give the right units with time_format=, or keep the numbers with time_format="number".'
         ) from None
@@ -115,31 +127,7 @@ def standard_dates(index: xr.CFTimeIndex) -> pd.DatetimeIndex:
     Dates keep their year, month, day and time. The exception is the ``360_day`` calendar. With at most one date in a
     month, its 30th becomes the month's last day. With more, its days are spread over the real year, which leaves
     five or six days without a row.
-
-    Parameters
-    ----------
-    index : xarray.CFTimeIndex
-        Dates in the years 0 to 9999.
-
-    Returns
-    -------
-    pandas.DatetimeIndex
-        The same length, order and name, with a resolution of microseconds.
-
-    Raises
-    ------
-    ValueError
-        If a date has no counterpart, such as 29 February 2001 in a daily ``all_leap`` record.
-
-    Examples
-    --------
-    >>> import xarray as xr
-    >>> index = xr.date_range("2001-01-30", periods=2, freq="ME", calendar="360_day", use_cftime=True)
-    >>> standard_dates(index).strftime("%Y-%m-%d").tolist()
-    ['2001-01-31', '2001-02-28']
     """
-    if not isinstance(index, xr.CFTimeIndex):
-        raise TypeError(f"index must be an xarray.CFTimeIndex, not {type(index).__name__}.")
     return pd.DatetimeIndex(_standard(index, index[0].calendar if len(index) else "standard"), name=index.name)
 
 
@@ -162,4 +150,84 @@ def _standard(stamps: Iterable[Any], calendar: str) -> np.ndarray:
             f"{stamps[np.isnat(dates).argmax()]} of the {calendar} calendar is not a standard date in the years "
             "0 to 9999. Drop such rows, or use numbers as times."
         )
+    return dates
+
+
+_SPREADSHEET_DAYS, _UNIX = "days since 1899-12-30", "seconds since 1970-01-01"
+# Numbers outside these ranges are plainly not in the format of the earlier file.
+_SIZES = {"number": (-np.inf, np.inf), "year": (0, 9999), _SPREADSHEET_DAYS: (2300, 80_000), _UNIX: (1e8, 5e9)}
+_UNITS = re.compile(r"[a-z]{3,12} since \d[-\d:T ]*", re.IGNORECASE)
+_LIKELY_YEARS = (1500, 2300)
+_PACKED = {6: "YYYYMM", 8: "YYYYMMDD", 10: "YYYYMMDDhh", 12: "YYYYMMDDhhmm", 14: "YYYYMMDDhhmmss"}
+
+
+def names_time_units(name: str) -> bool:
+    return _UNITS.search(name) is not None
+
+
+def interpret_numbers(numbers: np.ndarray, name: str, reading: Reading) -> np.ndarray:
+    """Dates, or the numbers themselves. `name` is the column's heading, and the numbers are finite."""
+    time_format = reading.overrides.time_format
+    if time_format is None and (units := _UNITS.search(name)):
+        time_format = units[0].strip()
+    low, high = _SIZES.get(reading.earlier.time_format or "", (0, 0))
+    if time_format is None and low < numbers.min() and numbers.max() < high:
+        time_format = reading.earlier.time_format
+    if time_format is None and time_role(name) != "step":
+        if (dates := _packed_dates(numbers, name, reading)) is not None:
+            return dates
+        time_format = _likely_format(numbers, name)
+    reading.choices.time_format = time_format or "number"
+    if time_format == "year":
+        reading.add("times", "Calendar years." if (numbers % 1 == 0).all() else "Decimal years.")
+        return _from_decimal_years(numbers, reading)
+    if time_format not in (None, "number"):
+        return from_counts(numbers, str(time_format), "proleptic_gregorian", reading)
+    reading.add("times", "Plain numbers, in the model's unit of time.")
+    return numbers
+
+
+def _likely_format(numbers: np.ndarray, name: str) -> str | None:
+    role, low, high = time_role(name), numbers.min(), numbers.max()
+    if role in ("year", "decimal year"):
+        return "year" if low >= 1 and 1000 <= high < 9999 else None  # a model's years 0, 1, 2 are not dates
+    if role not in (None, "date", "time") or re.search(r"[(\[](?!y|utc)", name, re.IGNORECASE):
+        return None  # it has a unit of its own, as in "time (s)"
+    if _LIKELY_YEARS[0] <= low and high <= _LIKELY_YEARS[1]:
+        months = _months_of_decimal_years(numbers, _month_phase(numbers))
+        is_calendar_step = months is not None and np.isin(np.diff(np.sort(months)), (1, 3)).any()
+        if role == "date" or is_calendar_step or (numbers % 1 == 0).all():
+            return "year"
+    if (role == "date" or "stamp" in name.lower()) and low >= 1e8 and high < 5e12:
+        return _UNIX if high < 5e9 else f"milli{_UNIX}"
+    if len(numbers) > 2 and is_whole(numbers, -200_000, 80_000).all():
+        days = np.datetime64("1899-12-30") + numbers.astype("int64")
+        if (days == days.astype("datetime64[M]")).all():
+            return _SPREADSHEET_DAYS
+    if role == "date":
+        if low >= 10_000 and high < 80_000:
+            return _SPREADSHEET_DAYS
+        raise OverridableError(
+            f"Column {quoted(name)} holds numbers such as {numbers[0]:.15g}, which are no known form of date. Give "
+            f'time_format="number", a pattern such as "%Y%m%d", or "{_SPREADSHEET_DAYS}" for spreadsheet serials.'
+        )
+    return None
+
+
+def _packed_dates(numbers: np.ndarray, name: str, reading: Reading) -> np.ndarray | None:
+    """Dates from numbers such as 195001, 19500131 and 1950.01."""
+    hundredths = np.round(numbers * 100, 6)
+    is_dotted = len(np.unique(hundredths % 100)) > 2 and (time_role(name) == "date" or np.ptp(numbers) > 0.5)
+    if (is_dotted or reading.earlier.time_format == "YYYY.MM") and is_whole(hundredths % 100, 1, 12).all():
+        numbers = hundredths
+    digits = len(f"{numbers[0]:.0f}")
+    if digits not in _PACKED or not is_whole(numbers, 10 ** (digits - 1), 10**digits - 1).all():
+        return None
+    years = numbers // 10 ** (digits - 4)
+    dates = assemble(years, *(numbers // 10**place % 100 for place in range(digits - 6, -1, -2)))
+    # A few failures are damaged dates, for the caller to report; more mean that these are not dates.
+    if np.isnat(dates).mean() > 0.1 or not is_whole(years, *_LIKELY_YEARS).all():
+        return None
+    reading.choices.time_format = "YYYY.MM" if numbers is hundredths else _PACKED[digits]
+    reading.add("times", f"Written as {reading.choices.time_format}.")
     return dates

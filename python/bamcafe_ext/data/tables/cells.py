@@ -1,12 +1,15 @@
-"""Rows of cells, and what each cell looks like."""
+"""Lines of text to rows of cells, and what each cell looks like."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple, TypeVar
 
 from .dates import CLOCK, split_date
 from .numerals import is_number
+from .reading import Reading
+from .refusals import CELLS, COLUMNS
 
 Item = TypeVar("Item")
 
@@ -64,3 +67,106 @@ def usual_kind(cells: Sequence[str]) -> Kind:
     """The kind of most cells of a column, not counting the missing ones."""
     kinds: list[Kind] = [kind for kind in map(kind_of, sample_of(cells, 30)) if kind is not Kind.MISSING]
     return max(Kind, key=kinds.count)
+
+
+# In order of preference: a comma or a space may also stand inside a number or a date.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|!|//)[#%!]*")
+_RULE = re.compile(r"(?=.*(?:[-=_]{4}|\|:?---))[-=_+|: \t]*|```\w*")
+_DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+# In fixed-width output, a negative number that fills its field touches the one before: 1951-999.9-999.9.
+_TOUCHING = re.compile(r"\d-\d*\.\d")
+_WORD = re.compile(r'"[^"]*"|[^ \t](?:[^ \t-]|(?<!\d)-|-(?!\d*\.\d))*')
+
+
+def split_lines(lines: list[str], reading: Reading) -> list[Row]:
+    """The rows that hold anything."""
+    separator = reading.overrides.separator
+    if declared := _DECLARED.fullmatch(lines[0]):
+        separator, lines = separator or declared[1], ["", *lines[1:]]
+    separator = reading.choices.separator = separator or _likeliest_separator(lines, reading.earlier.separator)
+    reading.add("format", f"Text separated by {_SEPARATORS.get(separator, repr(separator))}.")
+    if separator != " ":
+        CELLS.check(sum(line.count(separator) + 1 for line in lines))
+    rows, cell_count = [], 0
+    for number, line in _records(lines, separator):
+        is_plain = line[:1].isalnum()
+        if not is_plain and _RULE.fullmatch(line):
+            continue
+        comment = None if is_plain else _COMMENT.match(line)
+        text = line[comment.end() :] if comment else line
+        cells = _split(text, separator)
+        cell_count += len(cells)
+        COLUMNS.check(len(cells))
+        CELLS.check(cell_count)
+        if any(cells):
+            rows.append(Row(number, cells, text if separator == " " else "", comment is not None))
+    return rows
+
+
+def _records(lines: Sequence[str], separator: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, joined where a quoted cell holds a line break."""
+    opening = re.compile(rf'(?:^|{re.escape(separator)})"[^"]*$')
+    joined_until = 0
+    for index, line in enumerate(lines):
+        if index < joined_until:
+            continue
+        if line.count('"') % 2 and separator != " " and opening.search(line.replace('""', "")):
+            for end in range(index + 1, min(index + 20, len(lines))):
+                # A stray quote must not swallow the rows of data below it.
+                if sum(kind_of(cell) in VALUES for cell in lines[end].split('"')[0].split(separator)[:20]) > 1:
+                    break
+                if lines[end].count('"') % 2:
+                    line, joined_until = " ".join(lines[index : end + 1]), end + 1
+                    break
+        yield index + 1, line
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        if line.isascii() and '"' not in line and not _TOUCHING.search(line):
+            return line.split()
+        return [word.strip('"').strip() for word in _WORD.findall(line)]
+    cells = line.split(separator)
+    if '"' in line and line.count('"') % 2 == 0:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(f"A quoted cell cannot be read ({error}). Shorten it, or remove its quotes.") from None
+    return list(map(str.strip, cells))
+
+
+def _likeliest_separator(lines: Sequence[str], earlier: str | None) -> str:
+    """The separator that leaves the most digits in cells that are numbers or dates."""
+    content = [line for line in lines if line and (line[0].isalnum() or not _COMMENT.match(line))]
+    sample = [line[:1000] for line in sample_of(content, 100)]
+    scores = {separator: _score(sample, separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    # Spaces also split dates and titles, so they must win clearly. With one column, commas keep its cells whole.
+    likeliest = next(separator for separator, score in scores.items() if score >= 0.8 * best) if best else ","
+    # The one row "100 125,5" splits as well at either mark, whereas in "100, 125" the space is padding.
+    is_tie = earlier in scores and scores[earlier] == best > 0 and f"{likeliest}{earlier}" not in "\n".join(sample)
+    return str(earlier) if is_tie else likeliest
+
+
+def _score(lines: Iterable[str], separator: str) -> int:
+    digits = 0
+    for line in lines:
+        cells = _split(line, separator)
+        kinds = [kind_of(cell) for cell in cells]
+        if len(kinds) - kinds.count(Kind.TEXT) >= 2:
+            values = (cell for cell, kind in zip(cells, kinds, strict=True) if kind in VALUES)
+            digits += sum(character.isdigit() for cell in values for character in cell)
+    return digits
+
+
+def align_under(row: Row, model: Row) -> list[str] | None:
+    """A short row of fixed-width text with its blanks put back, if each cell lines up with one of a full row."""
+    for edge in (re.Match.end, re.Match.start):
+        position_at = {edge(word): position for position, word in enumerate(_WORD.finditer(model.text))}
+        edges = [edge(word) for word in _WORD.finditer(row.text)]
+        # Single spaces line up by chance whenever the numbers have equal lengths.
+        if "  " in row.text + model.text and all(place in position_at for place in edges):
+            cell_at = {position_at[place]: cell for place, cell in zip(edges, row.cells, strict=False)}
+            return [cell_at.get(position, "") for position in range(len(model.cells))]
+    return None

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .calendars import DATES, assemble
-from .messages import OUTSIDE_HINT, Reading, quoted
-from .overrides import Overrides
+from .reading import Reading
+from .refusals import OUTSIDE_HINT, OverridableError, quoted
 from .words import month_number
 
 _ZONE = r"\s*(?:(?P<utc>Z|UTC|GMT)|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?)?"
@@ -89,20 +89,20 @@ def _time_of_day(clock: re.Match[str] | None) -> tuple[int, int, float, float]:
 
 def not_a_time(line: int, cell: str) -> ValueError:
     problem = f"{quoted(cell)} is not a valid time" if cell.strip() else "the time is empty"
-    return ValueError(
+    return OverridableError(
         f"Line {line}: {problem}. Correct it, pick the time column with time=, or give its spelling with "
         f"time_format=. {OUTSIDE_HINT}"
     )
 
 
-def parse_dates(cells: Sequence[str], lines: Sequence[int], overrides: Overrides, reading: Reading) -> np.ndarray:
+def parse_dates(cells: Sequence[str], lines: Sequence[int], reading: Reading) -> np.ndarray:
     """A column of dates, with NaT for one that is not in the calendar. All rows share one order of day and month."""
-    if overrides.time_format is None and all(map(_PLAIN_ISO.fullmatch, cells)):
+    pattern, first_year = reading.overrides.time_format, reading.overrides.first_year
+    if pattern is None and all(map(_PLAIN_ISO.fullmatch, cells)):
         try:
             return pd.to_datetime(list(cells), format="ISO8601").to_numpy().astype(DATES)
         except ValueError:
             pass  # the general path finds the line at fault, and reads years that pandas 2 cannot
-    pattern = overrides.time_format
     stamps = []
     for line, cell in zip(lines, cells, strict=True):
         stamp = _split_by_pattern(cell, pattern) if pattern else split_date(cell)
@@ -113,16 +113,20 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], overrides: Overrides
     if short.any():
         # A pattern with %y has strptime's meaning, unless the record runs across the year where that wraps round.
         wraps = np.abs(np.diff(year)).max(initial=0) > 90
-        first_year = 1969 if pattern and not wraps and overrides.first_year is None else overrides.first_year
+        first_year = 1969 if pattern and not wraps and first_year is None else first_year
         first = int(short.argmax())
         year = np.where(short, full_years(year, first_year, lines[first], cells[first], reading), year)
     marks = np.array([stamp.mark for stamp in stamps])
     if rows := np.flatnonzero(marks != "").tolist():
-        dayfirst = overrides.dayfirst
+        dayfirst = reading.overrides.dayfirst
         if dayfirst is None:
             places = [f"{quoted(cells[row])} on line {lines[row]}" for row in rows]
-            dayfirst = _is_day_first(year[rows], month[rows], day[rows], marks[rows], places)
-        reading.add("times", "The day comes before the month." if dayfirst else "The month comes before the day.")
+            dotted = reading.choices.dotted = bool((marks[rows] == ".").all())
+            # No convention puts the month first between dots, so only a file that did so overrules them.
+            usual = True if dotted and not reading.earlier.dotted else reading.earlier.dayfirst
+            dayfirst = reading.choices.dayfirst = _is_day_first(year[rows], month[rows], day[rows], usual, places)
+        order = "month comes before the day" if dayfirst is False else "day comes before the month"
+        reading.add("times", f"The {order}.")
         if dayfirst:
             month[rows], day[rows] = day[rows], month[rows]
     dates = assemble(year, month, day, hour, minute, second)
@@ -143,7 +147,7 @@ def _split_by_pattern(cell: str, pattern: str) -> Stamp | None:
 def full_years(years: np.ndarray, first_year: int | None, line: int, cell: str, reading: Reading) -> np.ndarray:
     """Two-digit years, placed in the century that begins at `first_year`."""
     if first_year is None:
-        raise ValueError(
+        raise OverridableError(
             f"Line {line}: {quoted(cell)} has a two-digit year, so its century is unknown. Give the earliest year "
             'it can mean, such as first_year=1950. If a date starts with its year, add time_format="%y-%m-%d".'
         )
@@ -151,21 +155,23 @@ def full_years(years: np.ndarray, first_year: int | None, line: int, cell: str, 
     return first_year + (years - first_year) % 100
 
 
-def _is_day_first(year: np.ndarray, first: np.ndarray, second: np.ndarray, marks: np.ndarray, at: list[str]) -> bool:
+def _is_day_first(
+    year: np.ndarray, first: np.ndarray, second: np.ndarray, usual: bool | None, at: list[str]
+) -> bool | None:
     if (first > 12).any() and (second > 12).any():
-        raise ValueError(
+        raise OverridableError(
             f"{at[(first > 12).argmax()]} cannot start with a month, and {at[(second > 12).argmax()]} cannot have "
             "it second. Write all dates in one order, and name it with dayfirst= or time_format=."
         )
     if (first > 12).any() or (second > 12).any():
         return bool((first > 12).any())
-    if (first == second).all() or (marks == ".").all():  # no convention puts the month first between dots
-        return True
+    if usual is not None or (first == second).all():
+        return usual
     # The 1st of each month through a new year is a monthly record, not the first twelve days of each January.
     for dayfirst, day, month in ((True, first, second), (False, second, first)):
         if (day == 1).all() and np.isin(year[month == 12] + 1, year[month == 1]).any():
             return dayfirst
-    raise ValueError(
+    raise OverridableError(
         f"Day and month cannot be told apart in dates such as {at[(first != second).argmax()]}. "
         "Give dayfirst=True for day/month/year, or dayfirst=False for month/day/year."
     )
@@ -175,13 +181,15 @@ def _in_utc(
     dates: np.ndarray, offset: np.ndarray, cells: Sequence[str], lines: Sequence[int], reading: Reading
 ) -> np.ndarray:
     unzoned = np.isnan(offset)
+    if not unzoned.all():
+        reading.choices.midnights = bool((dates == dates.astype("datetime64[D]")).all())
     if not np.nan_to_num(offset).any():
         return dates
     if unzoned.any():
         row = unzoned.argmax()
         raise ValueError(f"Line {lines[row]}: {quoted(cells[row])} has no time zone, unlike other rows. Add it.")
     # Local midnights label days or months, which a shift to UTC would move into the day or month before.
-    if (dates == dates.astype("datetime64[D]")).all():
+    if reading.choices.midnights and reading.earlier.midnights is not False:
         reading.add("times", "All are local midnights, so the time zone is dropped.")
         return dates
     reading.add("times", "Converted to UTC.")

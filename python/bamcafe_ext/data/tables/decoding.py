@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from . import limits
-from .messages import Reading
+from .reading import Reading
+from .refusals import LINE_LENGTH, ROWS, OverridableError
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = (
@@ -19,32 +19,33 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 _MARKUP = re.compile(r"\s*(?:<!doctype|<html|<\?xml|\{\s*\"|\[\s*[{\[])", re.IGNORECASE)
 
 
-def decode_lines(content: bytes, encoding: str | None, reading: Reading) -> list[str]:
-    text = _decode(content, encoding, reading).rstrip("\x00\x1a")  # DOS and data loggers pad the end with these
+def decode_lines(content: bytes, reading: Reading) -> list[str]:
+    text = _decode(content, reading).rstrip("\x00\x1a")  # DOS and data loggers pad the end with these
     text = _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
-        raise ValueError(
+        raise OverridableError(
             f"Line {line} holds the control character {control[0]!r}, so this is not a text table, an xlsx workbook "
             "or a NetCDF file. Export it as one of those, or give encoding= if it is text."
         )
     if _MARKUP.match(text):
         raise ValueError("This is a web page, XML or JSON, not a table. Download or export the data as CSV.")
-    limits.ROWS.check(text.count("\n"))
+    ROWS.check(text.count("\n"))
     lines = text.split("\n")
-    limits.LINE_LENGTH.check(max(map(len, lines)))
+    LINE_LENGTH.check(max(map(len, lines)))
     return lines
 
 
-def _decode(content: bytes, encoding: str | None, reading: Reading) -> str:
-    known = encoding or evident_encoding(content)
+def _decode(content: bytes, reading: Reading) -> str:
+    known = reading.overrides.encoding or evident_encoding(content)
     try:
         text = content.decode(known or "UTF-8")
     except LookupError:
-        raise ValueError(f'encoding={encoding!r} is not known. Give a name such as "utf-8" or "cp1252".') from None
+        raise ValueError(f'encoding={known!r} is not known. Give a name such as "utf-8" or "cp1252".') from None
     except UnicodeError as error:
         if known:
-            raise ValueError(f"The file is not valid {known} ({error}). Give the right one with encoding=.") from None
+            message = f"The file is not valid {known} ({error}). Give the right one with encoding=."
+            raise OverridableError(message) from None
         # Legacy code pages agree on digits and separators, so a wrong guess can only garble names.
         reading.add("encoding", "Not UTF-8, so taken as Windows-1252. If names look wrong, give encoding=.")
         return content.decode("cp1252", errors="replace")

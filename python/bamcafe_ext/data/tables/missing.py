@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .messages import Reading, counted, listed
 from .numerals import COMMA, POINT
-from .record import Record
+from .reading import Reading, Record
+from .refusals import counted, listed
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 10) for decimals in range(5)][1:]
 _HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e33, 9.999e20, 1.70141e38]
@@ -22,25 +22,39 @@ _DECLARATIONS = [
 ]
 
 
-def blank_marks(record: Record, given: list[str | float] | None, reading: Reading) -> None:
+def blank_marks(record: Record, reading: Reading) -> None:
     """Turn the numeric marks in the record into NaN, and report every mark."""
-    stated = _declared(record.prose) if given is None else _numbers_in(given)
+    given, earlier, choices = reading.overrides.missing, reading.earlier, reading.choices
+    choices.declared = sorted({*_declared(record.prose), *earlier.declared}) if given is None else []
+    choices.marks = {name: list(marks) for name, marks in earlier.marks.items()}
+    stated = choices.declared if given is None else _numbers_in(given)
     kept: dict[str, list[str]] = {}
     for name, values in record.columns.items():
-        is_stated = np.isin(values, stated) | np.isin(values, np.array(stated, dtype="float32"))
-        is_suspect = is_stated | (np.isin(values, _USUAL_MARKS) if given is None else False)
-        others = values[~is_suspect & ~np.isnan(values)]
+        certain = earlier.marks.get(name, []) if given is None else stated
+        is_certain, is_stated = _is_among(values, certain), _is_among(values, stated)
+        is_suspect = is_certain | is_stated | (np.isin(values, _USUAL_MARKS) if given is None else False)
+        others = values[~is_suspect]
+        if name in reading.known:  # the file may repeat those values, which must not count twice
+            others = np.concatenate([others, reading.known[name][~reading.known[name].isin(others)]])
+        others = others[~np.isnan(others)]
         for mark, count in zip(*np.unique(values[is_suspect], return_counts=True), strict=True):
-            where = values == mark
-            if given is not None or _is_missing(mark, count, others, is_declared=is_stated[where.argmax()]):
+            first = (where := values == mark).argmax()
+            if is_certain[first] or _is_missing(mark, count, others, is_declared=is_stated[first]):
                 values[where] = np.nan
-                record.count_mark(f"{mark:.7g}", count)
-            elif mark < 0 or is_stated[where.argmax()] or mark > others.max(initial=-np.inf):
+                reading.mark_counts[f"{mark:.7g}"] += int(count)
+                if not is_certain[first]:
+                    choices.marks.setdefault(name, []).append(float(mark))
+            elif mark < 0 or is_stated[first] or mark > others.max(initial=-np.inf):
                 kept.setdefault(f"{mark:.7g}", []).append(name)
-    found = ", ".join(f"{mark} ({counted(count, 'value')})" for mark, count in record.marks.items())
+        reading.missing_counts[name] = int(np.isnan(values).sum())
+    found = ", ".join(f"{mark} ({counted(count, 'value')})" for mark, count in reading.mark_counts.items() if count)
     reading.add("missing", f"Taken as missing: {found}." if found else "No values are missing.")
     for label, names in kept.items():
         reading.add("missing", f"{label} is kept as a plausible value of {listed(names, 3)}; missing= overrides this.")
+
+
+def _is_among(values: np.ndarray, marks: list[float]) -> np.ndarray:
+    return np.isin(values, marks) | np.isin(values, np.array(marks, dtype="float32"))
 
 
 def _numbers_in(marks: list[str | float]) -> list[float]:

@@ -4,35 +4,20 @@ import math
 import re
 import struct
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from . import limits
-from .calendars import from_counts
+from .calendars import from_counts, interpret_numbers
 from .dates import parse_dates
-from .header import distinct
-from .messages import Reading, counted, listed, quoted
-from .numeric_times import interpret_numbers
-from .overrides import Overrides, position_of
-from .record import Record
+from .reading import Column, Reading, Record, position_of
+from .refusals import CELLS, COLUMNS, ROWS, OverridableError, counted, damage_reported, listed, quoted
+from .table import distinct, renamed
 from .words import time_role
 
 LIBRARY_LOCK = threading.Lock()  # the NetCDF C library is not thread-safe
-
-
-@contextmanager
-def _damage_reported() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # the library reports damage as OSError, RuntimeError, AttributeError and more
-        raise ValueError(
-            f"The file is not readable NetCDF; it may be damaged or cut short ({quoted(str(error), 100)}). "
-            "Download or write it again."
-        ) from error
+_DAMAGED = "The file is not readable NetCDF; it may be damaged or cut short ({}). Download or write it again."
 
 
 class _Variable:
@@ -49,40 +34,38 @@ class _Variable:
 
     def numbers(self) -> np.ndarray:
         """Unpacked values, with NaN for fill values and for those outside the valid range."""
-        limits.CELLS.check(math.prod(self.shape))
-        with _damage_reported():
+        CELLS.check(math.prod(self.shape))
+        with damage_reported(_DAMAGED):
             return np.ma.filled(np.ma.asarray(self._variable[...]).astype(float), np.nan)
 
     def fill_count(self) -> int:
-        with _damage_reported():
+        with damage_reported(_DAMAGED):
             return int(np.ma.count_masked(self._variable[...]))
 
     def labels(self) -> list[str]:
         if self.is_numeric:
             return [f"{number:.7g}" for number in self.numbers().ravel()]
-        limits.CELLS.check(math.prod(self.shape))
-        with _damage_reported():
+        CELLS.check(math.prod(self.shape))
+        with damage_reported(_DAMAGED):
             values = np.ma.getdata(self._variable[...])
             return [b"".join(row).decode() for row in values] if values.ndim == 2 else [str(text) for text in values]
 
 
-def read_netcdf(content: bytes, overrides: Overrides, reading: Reading) -> Record:
+def read_netcdf(content: bytes, reading: Reading) -> Record:
     import netCDF4
 
     # From memory, the library reports a file that is cut short; from a path, it makes up zeros for the lost part.
     with LIBRARY_LOCK:
-        with _damage_reported():
+        with damage_reported(_DAMAGED):
             check_heaps(content)
             dataset = netCDF4.Dataset("table", memory=content)
         try:
-            with _damage_reported():
-                variables = {
-                    name: _Variable(variable) for name, variable in _populated_group(dataset).variables.items()
-                }
+            with damage_reported(_DAMAGED):
+                variables = {name: _Variable(each) for name, each in _populated_group(dataset).variables.items()}
             reading.add("format", "NetCDF.")
-            return _record(variables, overrides, reading)
+            return _record(variables, reading)
         finally:
-            with _damage_reported():
+            with damage_reported(_DAMAGED):
                 dataset.close()
 
 
@@ -107,41 +90,38 @@ def _populated_group(dataset: Any) -> Any:
     return next(iter(dataset.groups.values())) if not dataset.variables and len(dataset.groups) == 1 else dataset
 
 
-def _record(variables: dict[str, _Variable], overrides: Overrides, reading: Reading) -> Record:
-    time, dimension, length = _time_axis(variables, overrides)
-    limits.ROWS.check(length)
+def _record(variables: dict[str, _Variable], reading: Reading) -> Record:
+    time, dimension, length = _time_axis(variables, reading.overrides.time)
+    ROWS.check(length)
     if length == 0:
         raise ValueError(f"The dimension {quoted(dimension)} is empty, so there are no rows of data.")
-    series = _series(variables, time, dimension, overrides, reading)
-    limits.COLUMNS.check(sum(math.prod(variable.shape) // length for variable in series))
-    limits.CELLS.check(sum(math.prod(variable.shape) for variable in series))
-    record = Record(_times(time, length, overrides, reading), {})
+    series = _series(variables, time, dimension, reading)
+    COLUMNS.check(sum(math.prod(variable.shape) // length for variable in series))
+    CELLS.check(sum(math.prod(variable.shape) for variable in series))
+    record = Record(_times(time, length, reading), {})
     names, columns = [], []
     for variable in series:
         values = np.moveaxis(variable.numbers(), variable.dimensions.index(dimension), 0).reshape(length, -1)
-        if np.isinf(values).any():
-            record.count_mark("infinity", np.isinf(values).sum())
+        reading.mark_counts["infinity"] += int(np.isinf(values).sum())
         if unknown := int(np.isnan(values).sum()):
             fill = variable.attributes.get("_FillValue", variable.attributes.get("missing_value", "nan"))
             filled = variable.fill_count()
-            record.count_mark("the fill value" + ("" if fill == "nan" else f" {quoted(fill)[1:-1]}"), filled)
-            record.count_mark("NaN", unknown - filled)
+            reading.mark_counts["the fill value" + ("" if fill == "nan" else f" {quoted(fill)[1:-1]}")] += filled
+            reading.mark_counts["NaN"] += unknown - filled
         names += _column_names(variable, dimension, variables, is_alone=len(series) == 1)
         columns += list(np.where(np.isinf(values), np.nan, values).T)
-    if overrides.names is not None and len(set(overrides.names)) != len(names):
-        raise ValueError(f"names= needs {len(names)} different names, for the columns {listed(names)}.")
-    record.columns = dict(zip(distinct(overrides.names or names), columns, strict=True))
+    record.columns = dict(zip(distinct(renamed(names, reading.overrides.names)), columns, strict=True))
     reading.add("layout", f"{counted(len(series), 'variable')} along the dimension {quoted(dimension)}.")
     return record
 
 
-def _time_axis(variables: dict[str, _Variable], overrides: Overrides) -> tuple[_Variable | None, str, int]:
+def _time_axis(variables: dict[str, _Variable], chosen: list[Column] | None) -> tuple[_Variable | None, str, int]:
     """The time variable, if there is one, and the name and length of its dimension."""
     lines = {name: v for name, v in variables.items() if len(v.shape) == 1 or (v.dimensions and v.is_text)}
-    if overrides.time:
-        if len(overrides.time) > 1:
+    if chosen:
+        if len(chosen) > 1:
             raise ValueError("time= takes one variable for a NetCDF file.")
-        found = [list(lines.values())[position_of(overrides.time[0], list(lines), "time")]]
+        found = [list(lines.values())[position_of(chosen[0], list(lines), "time")]]
     else:
         counts = [v for v in lines.values() if " since " in v.attributes.get("units", "")]
         marked = [v for v in lines.values() if v.attributes.get("axis") == "T"]
@@ -150,21 +130,23 @@ def _time_axis(variables: dict[str, _Variable], overrides: Overrides) -> tuple[_
         found = [v for v in found if v.dimensions[0] == v.name] or found
         found = [v for v in found if v.shape[0] > 1] or found
     if len({v.dimensions[0] for v in found}) > 1:
-        raise ValueError(f"The file has several time axes: {listed(v.name for v in found)}. Choose one with time=.")
+        raise OverridableError(
+            f"The file has several time axes: {listed(v.name for v in found)}. Choose one with time=."
+        )
     if found:
-        return None if overrides.time == [] else found[0], found[0].dimensions[0], found[0].shape[0]
+        return None if chosen == [] else found[0], found[0].dimensions[0], found[0].shape[0]
     lengths = {name: length for v in variables.values() for name, length in zip(v.dimensions, v.shape, strict=True)}
     for name, length in lengths.items():
-        if time_role(name) in ("time", "step") or overrides.time == []:
+        if time_role(name) in ("time", "step") or chosen == []:
             return None, name, length
-    raise ValueError(
+    raise OverridableError(
         f"None of the variables ({listed(variables)}) looks like times. "
         "Name it with time=, or number the rows with time=False."
     )
 
 
 def _series(
-    variables: dict[str, _Variable], time: _Variable | None, dimension: str, overrides: Overrides, reading: Reading
+    variables: dict[str, _Variable], time: _Variable | None, dimension: str, reading: Reading
 ) -> list[_Variable]:
     bounds = {v.attributes.get(key) for v in variables.values() for key in ("bounds", "climatology")}
     series = {
@@ -177,35 +159,37 @@ def _series(
         and name not in (dimension, *bounds, f"{dimension}_bnds", f"{dimension}_bounds")
         and " since " not in variable.attributes.get("units", "")
     }
-    if overrides.columns is not None:
-        positions = dict.fromkeys(position_of(choice, list(series), "columns") for choice in overrides.columns)
+    if reading.overrides.columns is not None:
+        positions = dict.fromkeys(position_of(choice, list(series), "columns") for choice in reading.overrides.columns)
         chosen = [list(series.values())[position] for position in positions]
     else:
         chosen = list(series.values())
         if rest := [n for n, v in variables.items() if n not in series and n not in v.dimensions and v is not time]:
             reading.add("skipped", f"{counted(len(rest), 'variable')} with no series of numbers: {listed(rest)}.")
     if not chosen:
-        raise ValueError(f"No variable holds numbers along {quoted(dimension)}. Choose another axis with time=.")
+        raise OverridableError(f"No variable holds numbers along {quoted(dimension)}. Choose another axis with time=.")
     return chosen
 
 
-def _times(time: _Variable | None, length: int, overrides: Overrides, reading: Reading) -> np.ndarray:
+def _times(time: _Variable | None, length: int, reading: Reading) -> np.ndarray:
     if time is None:
         reading.add("times", "The rows are numbered from 0.")
         return np.arange(length, dtype=float)
     reading.add("times", f"From the variable {quoted(time.name)}.")
-    if not time.is_numeric or "%" in (overrides.time_format or ""):
+    if not time.is_numeric or reading.overrides.has_pattern:
         labels = [f"{number:.15g}" for number in time.numbers()] if time.is_numeric else time.labels()
-        times = parse_dates(labels, range(1, len(labels) + 1), overrides, reading)
+        times = parse_dates(labels, range(1, len(labels) + 1), reading)
     else:
-        times, units = time.numbers(), overrides.time_format or time.attributes.get("units", "")
+        times, units = time.numbers(), reading.overrides.time_format or time.attributes.get("units", "")
         if np.isfinite(times).all() and " since " in units:
             times = from_counts(times, units, time.attributes.get("calendar", "standard"), reading)
         elif np.isfinite(times).all():
             heading = f"{time.name} ({units})" if units else time.name
-            times = interpret_numbers(times, heading, overrides.time_format, reading)
+            times = interpret_numbers(times, heading, reading)
     if len(times) != length or not np.isfinite(times).all():
-        raise ValueError(f"{quoted(time.name)} has a missing or invalid time. Correct it, or choose another time=.")
+        raise OverridableError(
+            f"{quoted(time.name)} has a missing or invalid time. Correct it, or choose another time=."
+        )
     return times
 
 

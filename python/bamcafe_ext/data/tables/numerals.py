@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from .messages import Reading, quoted
-from .overrides import Overrides
+from .reading import Reading
+from .refusals import OverridableError, quoted
 
 _LONGEST = 400  # a float64 written out in full has up to 309 digits
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
@@ -32,7 +31,7 @@ class Notation:
 
     def __init__(self, decimal: str, thousands: str | None = None) -> None:
         self.decimal = decimal
-        marks = {".": ", '", ",": ". '"}[decimal] if thousands is None else thousands
+        marks = (", '" if decimal == "." else ". '") if thousands is None else thousands
         whole = r"\d+" + "".join(rf"|[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark in marks)
         point = re.escape(decimal)
         self._pattern = re.compile(rf"[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
@@ -65,69 +64,54 @@ def is_number(cell: str) -> bool:
     return POINT.accepts(cell) or COMMA.accepts(cell)
 
 
-class _Witness(NamedTuple):
-    line: int
-    cell: str
-
-    def __str__(self) -> str:
-        return f"{quoted(self.cell)} on line {self.line}"
-
-
-def infer_notation(
-    columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str, overrides: Overrides, reading: Reading
-) -> Notation:
+def infer_notation(columns: Sequence[Sequence[str]], lines: Sequence[int], reading: Reading) -> Notation:
     """The notation of the whole table, from the cells that only one notation can read."""
+    overrides = reading.overrides
     decimal = overrides.decimal or {".": ",", ",": "."}.get(overrides.thousands or "")
-    if decimal is None:
-        decimal = _decimal_mark(columns, lines, separator, overrides.thousands, reading)
+    decimal = reading.choices.decimal = decimal or _decimal_mark(columns, lines, reading)
     if decimal == ",":
         reading.add("format", "The decimal mark is a comma.")
-    return Notation(decimal, overrides.thousands)
+    return Notation(decimal or ".", overrides.thousands)
 
 
-def _decimal_mark(
-    columns: Sequence[Sequence[str]], lines: Sequence[int], separator: str, thousands: str | None, reading: Reading
-) -> str:
-    if separator != ";" and not any("," in "".join(cells) for cells in columns):
-        return "."
-    point, comma = Notation(".", thousands), Notation(",", thousands)
-    proofs: dict[str, _Witness] = {}
-    doubts: dict[str, _Witness] = {}
+def _decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], reading: Reading) -> str | None:
+    separator, earlier = reading.choices.separator, reading.earlier
+    if separator != ";" and earlier.decimal != "," and not any("," in "".join(cells) for cells in columns):
+        return "." if any("." in "".join(cells) for cells in columns) else None
+    point, comma = (Notation(mark, reading.overrides.thousands) for mark in ".,")
+    proofs: dict[str, str] = {}  # by mark, the first cell that shows it
+    doubts: dict[str, str] = {}
     beside_whole_numbers = False
     for cells in columns:
         in_doubt = False
-        for witness in _marked(cells, lines):
-            as_point, as_comma = point.accepts(witness.cell), comma.accepts(witness.cell)
-            if as_point and as_comma:
-                in_doubt = True
-                doubts.setdefault("," if "," in witness.cell else ".", witness)
-            elif as_point or as_comma:
-                proofs.setdefault("." if as_point else ",", witness)
+        for line, cell in zip(lines, cells, strict=True):
+            if ("," not in cell and "." not in cell) or isinstance(cell, StoredNumber):
+                continue
+            as_point, as_comma = point.accepts(cell), comma.accepts(cell)
+            in_doubt |= as_point and as_comma
+            found, is_comma = (doubts, "," in cell) if as_point and as_comma else (proofs, as_comma)
+            if (as_point or as_comma) and (mark := "," if is_comma else ".") not in found:
+                found[mark] = f"{quoted(cell)} on line {line}"
         beside_whole_numbers |= in_doubt and any(cell.lstrip("-").isdigit() for cell in cells)
     if len(proofs) == 2:
-        raise ValueError(
+        raise OverridableError(
             f"{proofs['.']} has a decimal point, but {proofs[',']} has a decimal comma. Use one mark throughout, "
             "or choose the columns that agree with columns=."
         )
-    if proofs:
-        (decimal,) = proofs
+    # Another separator suggests another locale, in which the earlier file's thousands mark may mark decimals.
+    is_as_earlier = earlier.separator in (None, separator) or doubts.keys() == {earlier.decimal}
+    if decimal := next(iter(proofs), earlier.decimal if is_as_earlier else None):
         for mark in doubts.keys() - {decimal}:
             reading.add("format", f"The {_MARK_NAMES[mark]} in {doubts[mark]} is a thousands mark.")
         return decimal
     if not doubts or (separator != ";" and "," not in doubts):
-        return "."
+        return "." if doubts else None
     mark = min(doubts)
     # Three digits after the mark in every cell is a fixed number of decimals; beside 987, it may well be thousands.
     if separator == ";" and len(doubts) == 1 and not beside_whole_numbers:
         reading.add("format", f"The {_MARK_NAMES[mark]} in {doubts[mark]} is taken as the decimal mark.")
         return mark
-    raise ValueError(
+    raise OverridableError(
         f"The {_MARK_NAMES[mark]} in {doubts[mark]} may mark decimals or thousands. "
         f'Say which, with decimal="{mark}" or thousands="{mark}".'
     )
-
-
-def _marked(cells: Sequence[str], lines: Sequence[int]) -> Iterable[_Witness]:
-    for line, cell in zip(lines, cells, strict=True):
-        if ("," in cell or "." in cell) and not isinstance(cell, StoredNumber):
-            yield _Witness(line, cell)

@@ -3,22 +3,20 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from . import limits
+from .cells import split_lines
 from .decoding import decode_lines
 from .interpretation import interpret
-from .messages import Reading, near_miss
 from .missing import blank_marks
 from .netcdf import read_netcdf
-from .overrides import Overrides, check_applicable, checked_overrides
-from .record import Record
-from .splitting import split_lines
+from .reading import Choices, Reading, Record, checked_overrides
+from .refusals import FILE_BYTES, suggestion
 from .table import build_table
 from .time_index import build_frame
 from .workbook import read_sheet
@@ -32,7 +30,10 @@ _UNREADABLE = {
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "The file is compressed. Unpack it first.",
     (b"%PDF", b"PAR1", b"GRIB\x00"): "This is a PDF, Parquet or GRIB file. Export the table as CSV, xlsx or NetCDF.",
 }
-_PANDAS_KEYWORDS = {
+_TEXT_ONLY = ("encoding", "separator")
+_CELLS_ONLY = ("decimal", "thousands", "header", "first_line", "last_line", "layout", "dayfirst", "first_year")
+_NOT_FOR = {"text": ("sheet",), "xlsx": _TEXT_ONLY, "netcdf": ("sheet", *_TEXT_ONLY, *_CELLS_ONLY)}
+PANDAS_KEYWORDS = {
     "sep": "separator",
     "delimiter": "separator",
     "na_values": "missing",
@@ -53,7 +54,7 @@ def _suggesting_keywords(function: Callable[Parameters, Result]) -> Callable[Par
     def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         for keyword in kwargs:
             if keyword not in known:
-                hint = near_miss(_PANDAS_KEYWORDS.get(keyword, keyword), known[1:])
+                hint = suggestion(PANDAS_KEYWORDS.get(keyword, keyword), known[1:])
                 raise TypeError(f"{function.__name__} has no override {keyword!r}. {hint}")
         return function(*args, **kwargs)
 
@@ -153,19 +154,29 @@ def read_table(
     >>> frame.attrs["reading"]["missing"]
     'Taken as missing: -999 (1 value).'
     """
-    overrides = checked_overrides(**{key: value for key, value in locals().items() if key != "path"})
+    return read_file(path, locals())[0]
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    overrides: Mapping[str, Any],
+    earlier: Choices | None = None,
+    known: pd.DataFrame | None = None,
+) -> tuple[pd.DataFrame, Reading]:
+    """`read_table`, with its choices as data. A file that continues a record takes that one's choices and values."""
+    reading = Reading(checked_overrides(overrides), earlier or Choices(), pd.DataFrame(known))
     content = _load(path)
-    reading = Reading()
     try:
         # Overflow and NaN in a file's numbers are dealt with by value, so NumPy's warnings would only be noise.
         with np.errstate(all="ignore"):
-            record = _read_record(content, overrides, reading)
-            blank_marks(record, overrides.missing, reading)
-            frame = build_frame(record, overrides.monthly, reading)
+            record = _read_record(content, reading)
+            blank_marks(record, reading)
+            frame = build_frame(record, reading)
     except ValueError as error:
-        raise ValueError(f"{Path(path).name}: {error}") from error.__cause__
-    frame.attrs["reading"] = reading.as_dict()
-    return frame
+        error.args = (f"{Path(path).name}: {error}",)
+        raise
+    frame.attrs["reading"] = reading.account()
+    return frame, reading
 
 
 def _load(path: str | os.PathLike[str]) -> bytes:
@@ -173,30 +184,30 @@ def _load(path: str | os.PathLike[str]) -> bytes:
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))  # noqa: PTH111, as Path.expanduser raises for a name such as ~$book.xlsx
     try:
-        limits.FILE_BYTES.check(file.stat().st_size)
+        FILE_BYTES.check(file.stat().st_size)
         with file.open("rb") as stream:
-            content = stream.read(limits.FILE_BYTES.most + 1)  # a pipe has no size to check beforehand
+            content = stream.read(FILE_BYTES.most + 1)  # a pipe has no size to check beforehand
     except (FileNotFoundError, NotADirectoryError):
         remedy = "Download it first." if "://" in str(path) else "Check the name and the folder."
         raise FileNotFoundError(f"There is no file {str(path)!r}. {remedy}") from None
     except OSError as error:
         raise ValueError(f"{str(path)!r} cannot be read ({error.strerror}). Give a readable file.") from None
-    limits.FILE_BYTES.check(len(content))
+    FILE_BYTES.check(len(content))
     return content
 
 
-def _read_record(content: bytes, overrides: Overrides, reading: Reading) -> Record:
+def _read_record(content: bytes, reading: Reading) -> Record:
     if not content.strip():
         raise ValueError("The file is empty. Download or export it again.")
-    file_format = overrides.format or _format_of(content)
-    check_applicable(overrides, file_format)
+    file_format = reading.overrides.format or _format_of(content)
+    for key in _NOT_FOR[file_format]:
+        if getattr(reading.overrides, key) is not None:
+            raise ValueError(f"{key}= does not apply to a file in {file_format} format. Leave it out.")
     if file_format == "netcdf":
-        return read_netcdf(content, overrides, reading)
-    if file_format == "xlsx":
-        rows, separator = read_sheet(content, overrides.sheet, reading), ""
-    else:
-        rows, separator = split_lines(decode_lines(content, overrides.encoding, reading), overrides.separator, reading)
-    return interpret(build_table(rows, overrides, reading), separator, overrides, reading)
+        return read_netcdf(content, reading)
+    is_text = file_format == "text"
+    rows = split_lines(decode_lines(content, reading), reading) if is_text else read_sheet(content, reading)
+    return interpret(build_table(rows, reading), reading)
 
 
 def _format_of(content: bytes) -> str:

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .calendars import assemble, is_whole
+from .calendars import assemble, interpret_numbers, is_whole, names_time_units
 from .cells import Kind, usual_kind
 from .dates import full_years, not_a_time, parse_dates
-from .messages import Reading, listed, quoted
 from .numerals import Notation
-from .numeric_times import interpret_numbers, names_time_units
-from .overrides import Overrides, position_of
+from .reading import Reading, position_of
+from .refusals import OverridableError, listed, quoted
 from .table import Table
 from .words import month_number, season_centre, time_role
 
@@ -27,20 +26,24 @@ def _months(cells: Sequence[str], notation: Notation) -> np.ndarray:
     return np.array([number_of[cell] for cell in cells], dtype=float)
 
 
-def choose_time_columns(table: Table, notation: Notation, overrides: Overrides) -> list[int]:
+def choose_time_columns(table: Table, notation: Notation, reading: Reading) -> list[int]:
     """Positions: one column, a date and a time of day, or a year followed by its finer parts."""
-    if overrides.time is not None:
-        return [position_of(choice, table.names, "time") for choice in overrides.time]
+    if reading.overrides.time is not None:
+        return [position_of(choice, table.names, "time") for choice in reading.overrides.time]
+    # A few rows do not show, say, that the dates need the hours beside them.
+    earlier, are_names_known = reading.earlier.time, table.has_header or table.headings == reading.earlier.headings
+    if earlier and are_names_known and set(earlier) <= set(table.names):
+        return [table.names.index(name) for name in earlier]
     kinds = [usual_kind(cells) for cells in table.columns]
     roles = [time_role(heading) for heading in table.headings]
     chosen = (
         _dated(table, kinds, roles)
         or _named_parts(table, kinds, roles)
         or _evident_parts(table, notation, roles)
-        or _single(table, notation, kinds, roles, overrides)
+        or _single(table, notation, kinds, roles, reading)
     )
     if not chosen:
-        raise ValueError(
+        raise OverridableError(
             f"None of the columns ({listed(table.names)}) looks like times; line {table.lines[0]} starts with "
             f"{quoted(table.columns[0][0])}. Name it with time=, or number the rows with time=False."
         )
@@ -126,14 +129,14 @@ def _evident_parts(table: Table, notation: Notation, roles: list[str | None]) ->
 
 
 def _single(
-    table: Table, notation: Notation, kinds: list[Kind], roles: list[str | None], overrides: Overrides
+    table: Table, notation: Notation, kinds: list[Kind], roles: list[str | None], reading: Reading
 ) -> list[int]:
     counts = [at for at, heading in enumerate(table.headings) if names_time_units(heading)]
     preference = ("date", "decimal year", "year", "time", "step", "month", "day", "day of year", "hour", "second")
     named = counts + [at for wanted in preference for at, role in enumerate(roles) if role == wanted]
     if named:
         return [min(named, key=lambda at: _repeats(table.columns[at]))]
-    if overrides.time_format:
+    if reading.overrides.time_format:
         return [0]
     if Kind.NUMBER not in kinds[:2] or kinds.count(Kind.NUMBER) < 2:
         return []
@@ -146,22 +149,20 @@ def _single(
     return [first] if (is_ordered and is_regular) or is_whole(numbers, 1500, 2300).all() else []
 
 
-def read_times(
-    table: Table, chosen: list[int], notation: Notation, overrides: Overrides, reading: Reading
-) -> np.ndarray:
+def read_times(table: Table, chosen: list[int], notation: Notation, reading: Reading) -> np.ndarray:
     """One date or one number for each row."""
     if not chosen:
         reading.add("times", "The rows are numbered from 0.")
         return np.arange(len(table.lines), dtype=float)
-    reading.add("times", f"From column{'s' if len(chosen) > 1 else ''} {listed(table.names[at] for at in chosen)}.")
+    names = reading.choices.time = [table.names[at] for at in chosen]
+    reading.add("times", f"From column{'s' if len(chosen) > 1 else ''} {listed(names)}.")
     columns = [table.columns[at] for at in chosen]
-    has_pattern = "%" in (overrides.time_format or "")
-    if has_pattern or usual_kind(columns[0]) is not Kind.NUMBER:
-        times = _from_text(columns, table.lines, notation, overrides, reading, has_pattern)
+    if reading.overrides.has_pattern or usual_kind(columns[0]) is not Kind.NUMBER:
+        times = _from_text(columns, table.lines, notation, reading)
     elif len(chosen) == 1:
-        times = _from_numbers(columns[0], table.headings[chosen[0]], table.lines, notation, overrides, reading)
+        times = _from_numbers(columns[0], table.headings[chosen[0]], table.lines, notation, reading)
     else:
-        times = _from_parts(table, chosen, notation, overrides, reading)
+        times = _from_parts(table, chosen, notation, reading)
     _check(np.isnan(times), columns, table.lines)
     return times
 
@@ -173,55 +174,45 @@ def _check(is_bad: np.ndarray, columns: list[Sequence[str]], lines: list[int]) -
 
 
 def _from_numbers(
-    cells: Sequence[str], heading: str, lines: list[int], notation: Notation, overrides: Overrides, reading: Reading
+    cells: Sequence[str], heading: str, lines: list[int], notation: Notation, reading: Reading
 ) -> np.ndarray:
-    if overrides.time_format is None and time_role(heading) in ("date", "month"):
+    if reading.overrides.time_format is None and time_role(heading) in ("date", "month"):
         is_month_dot_year = all(len(cell) == 7 and cell[2] == "." for cell in cells)
         if is_month_dot_year:
-            return parse_dates(cells, lines, overrides, reading)
+            return parse_dates(cells, lines, reading)
     numbers = notation.values(cells)
     _check(~np.isfinite(numbers), [cells], lines)
-    return interpret_numbers(numbers, heading, overrides.time_format, reading)
+    return interpret_numbers(numbers, heading, reading)
 
 
-def _from_text(
-    columns: list[Sequence[str]],
-    lines: list[int],
-    notation: Notation,
-    overrides: Overrides,
-    reading: Reading,
-    has_pattern: bool,
-) -> np.ndarray:
+def _from_text(columns: list[Sequence[str]], lines: list[int], notation: Notation, reading: Reading) -> np.ndarray:
+    time_format, has_pattern = reading.overrides.time_format, reading.overrides.has_pattern
     if not has_pattern and len(columns) == 2 and usual_kind(columns[1]) is Kind.NUMBER:
         hours = notation.values(columns[1])
         _check(~is_whole(hours, 0, 24), columns, lines)
-        return parse_dates(columns[0], lines, overrides, reading) + hours.astype("int64").astype("timedelta64[h]")
-    if overrides.time_format and not has_pattern:
+        return parse_dates(columns[0], lines, reading) + hours.astype("int64").astype("timedelta64[h]")
+    if time_format and not has_pattern:
         raise ValueError(
-            f"time_format={overrides.time_format!r} is for numbers, but line {lines[0]} has {quoted(columns[0][0])}. "
+            f"time_format={time_format!r} is for numbers, but line {lines[0]} has {quoted(columns[0][0])}. "
             'Leave it out, or give a pattern such as "%d/%m/%Y".'
         )
-    return parse_dates([" ".join(cells).strip() for cells in zip(*columns, strict=True)], lines, overrides, reading)
+    return parse_dates([" ".join(cells).strip() for cells in zip(*columns, strict=True)], lines, reading)
 
 
-def read_years(
-    cells: Sequence[str], lines: list[int], notation: Notation, first_year: int | None, reading: Reading
-) -> np.ndarray:
+def read_years(cells: Sequence[str], lines: list[int], notation: Notation, reading: Reading) -> np.ndarray:
     years = notation.values(cells)
     _check(~is_whole(years, 0, 9999), [cells], lines)
     if years.max() < 100 and len(cells[0]) < 4:
-        return full_years(years, first_year, lines[0], cells[0], reading)
+        return full_years(years, reading.overrides.first_year, lines[0], cells[0], reading)
     return years
 
 
-def _from_parts(
-    table: Table, chosen: list[int], notation: Notation, overrides: Overrides, reading: Reading
-) -> np.ndarray:
+def _from_parts(table: Table, chosen: list[int], notation: Notation, reading: Reading) -> np.ndarray:
     columns = [table.columns[at] for at in chosen]
     if usual_kind(columns[-1]) is Kind.CLOCK:
         spelled = ["-".join(cells[:-1]) + " " + cells[-1] for cells in zip(*columns, strict=True)]
-        return parse_dates(spelled, table.lines, overrides, reading)
-    years = read_years(columns[0], table.lines, notation, overrides.first_year, reading)
+        return parse_dates(spelled, table.lines, reading)
+    years = read_years(columns[0], table.lines, notation, reading)
     finer = [notation.values(cells) for cells in columns[2:]]
     if time_role(table.headings[chosen[1]]) in ("day", "day of year"):
         reading.add("times", "Days are counted through the year.")

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from .calendars import DATES
-from .messages import Reading, counted, quoted
-from .record import Record
+from .reading import Reading, Record
+from .refusals import OverridableError, counted, quoted
 
 
-def build_frame(record: Record, monthly: bool | None, reading: Reading) -> pd.DataFrame:
-    times = record.times
+def build_frame(record: Record, reading: Reading) -> pd.DataFrame:
+    times, monthly = record.times, reading.overrides.monthly
     if times.dtype.kind == "M":
         times = _to_month_starts(times.astype(DATES), monthly, reading)
     elif monthly:
@@ -33,11 +33,14 @@ def _label(time: np.generic) -> str:
 
 def _to_month_starts(times: np.ndarray, monthly: bool | None, reading: Reading) -> np.ndarray:
     months = times.astype("datetime64[M]")
+    if monthly is None and reading.earlier.monthly is not None:
+        monthly = reading.earlier.monthly and len(np.unique(months)) == len(np.unique(times))
     if monthly is None:
         days = (times - months) // np.timedelta64(1, "D") + 1
         # The middle of a month falls on the 14th to the 17th, and its end on the 28th to the 31st.
         is_one_stamp = any(((days >= low) & (days <= high)).all() for low, high in ((1, 1), (14, 17), (28, 31)))
         monthly = is_one_stamp and 1 < len(np.unique(months)) == len(np.unique(times))
+    reading.choices.monthly = bool(monthly)
     if not monthly:
         return times
     if (months != times).any():
@@ -55,7 +58,7 @@ def _merge_repeats(frame: pd.DataFrame, lines: np.ndarray | None, reading: Readi
         rows = np.flatnonzero(frame.index.to_numpy() == time)
         first, second = sorted(rows[[np.nanargmin(values[rows]), np.nanargmax(values[rows])]])
         where = "" if lines is None else f" on lines {lines[first]} and {lines[second]}"
-        raise ValueError(
+        raise OverridableError(
             f"The time {_label(time)} is repeated{where}, with different values of {quoted(frame.columns[column])} "
             f"({values[first]:.15g} and {values[second]:.15g}). Keep one row for each time, or name all the columns "
             "that make up the time with time=[...]."

@@ -3,42 +3,34 @@
 import datetime
 import io
 import zipfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from typing import Any
 
-from . import limits
 from .cells import VALUES, Row, kind_of, sample_of
-from .messages import Reading, listed, quoted
 from .numerals import StoredNumber
-from .overrides import position_of
+from .reading import Reading, position_of
+from .refusals import CELLS, COLUMNS, ROWS, UNPACKED_BYTES, OverridableError, damage_reported, listed, quoted
+
+_DAMAGED = (
+    "The file is not a readable xlsx workbook ({}). If it is an archive, unpack it; "
+    "otherwise save it again as xlsx or CSV."
+)
 
 
-@contextmanager
-def _damage_reported() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # the zip, XML and spreadsheet layers each raise their own kinds
-        raise ValueError(
-            f"The file is not a readable xlsx workbook ({quoted(str(error), 100)}). If it is an archive, unpack it; "
-            "otherwise save it again as xlsx or CSV."
-        ) from error
-
-
-def read_sheet(content: bytes, sheet: str | int | None, reading: Reading) -> list[Row]:
+def read_sheet(content: bytes, reading: Reading) -> list[Row]:
     import openpyxl
 
-    with _damage_reported(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with damage_reported(_DAMAGED), zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
-    limits.UNPACKED_BYTES.check(unpacked)
+    UNPACKED_BYTES.check(unpacked)
 
     def opened(*, results: bool) -> Any:
-        with _damage_reported():
+        with damage_reported(_DAMAGED):
             return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
 
     with closing(opened(results=False)) as book:
         titles = [page.title for page in book.worksheets]
-        if sheet is None:
+        if (sheet := reading.overrides.sheet) is None:
             visible = [page for page in book.worksheets if page.sheet_state == "visible"]
             sheet = _only_table(visible)
         position = position_of(sheet, titles, "sheet")
@@ -48,7 +40,7 @@ def read_sheet(content: bytes, sheet: str | int | None, reading: Reading) -> lis
             rows = _with_results(rows, _rows(book.worksheets[position]))
     reading.add("format", f"Sheet {quoted(titles[position])} of an xlsx workbook.")
     width = max((len(row.cells) for row in rows), default=0)
-    limits.CELLS.check(width * len(rows))
+    CELLS.check(width * len(rows))
     return [Row(row.line, row.cells + [""] * (width - len(row.cells)), "", row.is_comment) for row in rows]
 
 
@@ -62,7 +54,9 @@ def _only_table(pages: list[Any]) -> str | int:
 
     tables = [page.title for page in pages if holds_table(page)]
     if len(tables) > 1:
-        raise ValueError(f"The sheets {listed(tables)} each hold a table. Choose one with sheet={quoted(tables[0])}.")
+        raise OverridableError(
+            f"The sheets {listed(tables)} each hold a table. Choose one with sheet={quoted(tables[0])}."
+        )
     return tables[0] if tables else 1
 
 
@@ -71,17 +65,17 @@ def _rows(page: Any, most: int | None = None) -> list[Row]:
     stream = page.iter_rows(values_only=True)
     rows, line, cell_count = [], 0, 0
     while line != most:
-        with _damage_reported():
+        with damage_reported(_DAMAGED):
             values = next(stream, None)
         if values is None:
             break
         line, cell_count = line + 1, cell_count + len(values)
-        limits.ROWS.check(line)
-        limits.CELLS.check(cell_count)
+        ROWS.check(line)
+        CELLS.check(cell_count)
         cells = [_as_text(value) for value in values]
         while cells and not cells[-1]:
             cells.pop()
-        limits.COLUMNS.check(len(cells))
+        COLUMNS.check(len(cells))
         if cells:
             rows.append(Row(line, cells, "", cells[0].startswith("# ")))
     return rows

@@ -1,12 +1,13 @@
 """What a saved forecaster remembers of the command that fitted it, so that `update` needs no configuration."""
 
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
-from pydantic import BaseModel, ValidationError
+from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
 from bamcafe_ext.assimilation.diagnostics import Diagnosis
 from bamcafe_ext.cli.configuration.schema import Observe, Presentation, Reading
+from bamcafe_ext.data.tables import Choices
 from bamcafe_ext.forecasting.forecaster import Forecaster
 
 
@@ -24,30 +25,33 @@ class _Frame(BaseModel):
         return pd.DataFrame.from_dict(self.rows, orient="index").rename_axis(self.name)
 
 
-class Memo(BaseModel):
+class FirstRun(BaseModel):
     reading: Reading
-    lessons: dict[str, Any] = {}
+    # Release 1 kept two of the choices, as "lessons".
+    choices: Choices = Field(Choices(), validation_alias=AliasChoices("choices", "lessons"))
     shown: Presentation = Presentation()
     calibration: _Frame | None = None
     innovations: _Frame | None = None  # of the fitted record
     findings: list[str] = []
 
     @classmethod
-    def of(cls, forecaster: Forecaster) -> Self:
-        """For a forecaster that was saved from Python: its own columns, each with its latest error."""
-        if forecaster._source:
-            try:
-                return cls.model_validate(forecaster._source)
-            except ValidationError:
-                raise ValueError("Its note on how the record was read is damaged. Fit again.") from None
+    def of(cls, forecaster: Forecaster) -> tuple[Self, pd.DataFrame]:
+        """Also gives the values seen so far, under the names that they have in the file."""
         tracker, _ = forecaster._require_fit()
-        errors = pd.DataFrame(tracker.seen.error_std).where(pd.notna(tracker.seen.values)).ffill().iloc[-1].fillna(1)
-        columns = tracker.instruments.operator.items()
+        seen, operator = tracker.seen, tracker.instruments.operator
+        # A forecaster that was saved from Python has its own columns, each with its latest error.
+        errors = pd.DataFrame(seen.error_std).where(pd.notna(seen.values)).ffill().iloc[-1].fillna(1)
         tables = {
-            name: Observe(error_std=error, operator=weights)
-            for (name, weights), error in zip(columns, errors, strict=True)
+            name: Observe(error_std=error, operator=operator[name])
+            for name, error in zip(operator, errors, strict=True)
         }
-        return cls(reading=Reading(observe=tables))
+        try:
+            run = cls.model_validate(forecaster._source or {"reading": Reading(observe=tables)})
+        except ValidationError:
+            raise ValueError("Its note on how the record was read is damaged. Fit again.") from None
+        run.choices.complete_from(seen.labels)
+        values, observed = pd.DataFrame(seen.values, seen.labels, list(operator)), run.reading.observe.items()
+        return run, pd.DataFrame({table.column or name: values[name] for name, table in observed if name in values})
 
     def with_fit(self, calibration: pd.DataFrame | None, diagnosis: Diagnosis) -> Self:
         tables = {"calibration": calibration, "innovations": diagnosis.table}

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bamcafe_ext.data.tables import limits, read_table
+from bamcafe_ext.data.tables import read_table, refusals
 
 TEXT = "date,x\n2001-01-13,1.5\n2001-01-14,2.5\n"
 
@@ -63,7 +63,7 @@ def test_bad_paths(tmp_path):
 
 def test_a_file_past_the_size_limit_is_refused(tmp_path):
     with (tmp_path / "large.csv").open("wb") as file:
-        file.truncate(limits.FILE_BYTES.most + 1)
+        file.truncate(refusals.FILE_BYTES.most + 1)
     with pytest.raises(ValueError, match="limit"):
         read_table(tmp_path / "large.csv")
 
@@ -71,7 +71,7 @@ def test_a_file_past_the_size_limit_is_refused(tmp_path):
 def test_a_workbook_that_unpacks_past_the_limit_is_refused(read):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr("xl/sharedStrings.xml", "")
-        archive.filelist[0].file_size = limits.UNPACKED_BYTES.most + 1
+        archive.filelist[0].file_size = refusals.UNPACKED_BYTES.most + 1
     with pytest.raises(ValueError, match="once unpacked"):
         read(buffer.getvalue())
 

@@ -1,13 +1,19 @@
-"""The caller's corrections to what would be inferred, checked once."""
+"""What the steps of reading share: the caller's overrides, the choices that were made, and the record so far."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from .messages import near_miss, quoted
+import numpy as np
+import pandas as pd
+
+from .refusals import quoted, suggestion
 
 Column = str | int
+
+_TOPICS = ("format", "encoding", "layout", "times", "missing", "skipped")
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,10 @@ class Overrides:
     monthly: bool | None
     missing: list[str | float] | None
 
+    @property
+    def has_pattern(self) -> bool:
+        return "%" in (self.time_format or "")
+
 
 _TEXT, _FLAG, _WHOLE = ((str,), "a string"), ((bool,), "true or false"), ((Integral,), "a whole number")
 _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
@@ -54,13 +64,10 @@ _CHOICES = {
     "thousands": (",", ".", " ", "'", ""),
 }
 _COUNTED_FROM_ONE = ("sheet", "header", "first_line", "last_line", "columns", "time")
-_TEXT_ONLY = ("encoding", "separator")
-_CELLS_ONLY = ("decimal", "thousands", "header", "first_line", "last_line", "layout", "dayfirst", "first_year")
-_NOT_FOR = {"text": ("sheet",), "xlsx": _TEXT_ONLY, "netcdf": ("sheet", *_TEXT_ONLY, *_CELLS_ONLY)}
 
 
-def checked_overrides(**given: Any) -> Overrides:
-    overrides = Overrides(**{key: _checked(key, value) for key, value in given.items()})
+def checked_overrides(given: Mapping[str, Any]) -> Overrides:
+    overrides = Overrides(**{key: _checked(key, given.get(key)) for key in _TYPES})
     separator, time_format = overrides.separator, overrides.time_format
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f'separator={separator!r} must be one character, such as ",", "\\t", or " " for any spaces.')
@@ -89,25 +96,80 @@ def _checked(key: str, value: Any) -> Any:
         if not isinstance(item, types) or (isinstance(item, bool) and bool not in types):
             raise TypeError(f"{key} must be {wanted}, not {value!r}.")
         if key in _CHOICES and item not in _CHOICES[key]:
-            raise ValueError(f"{key}={item!r} is not known. {near_miss(str(item), _CHOICES[key])}")
+            raise ValueError(f"{key}={item!r} is not known. {suggestion(str(item), _CHOICES[key])}")
         if key in _COUNTED_FROM_ONE and isinstance(item, Integral) and int(item) < 1:
             raise ValueError(f"{key}={value!r} is out of range: lines, columns and sheets are counted from 1.")
     return items if key in _LISTS else value
-
-
-def check_applicable(overrides: Overrides, file_format: str) -> None:
-    """Refuse an override that would have no effect on this kind of file."""
-    for key in _NOT_FOR[file_format]:
-        if getattr(overrides, key) is not None:
-            raise ValueError(f"{key}= does not apply to a file in {file_format} format. Leave it out.")
 
 
 def position_of(choice: Column, names: Sequence[str], keyword: str) -> int:
     """The index of the column or sheet that an override picks, by name or counted from 1."""
     if isinstance(choice, str):
         if choice not in names:
-            raise ValueError(f"{keyword}= names {quoted(choice)}, which is not there. {near_miss(choice, names)}")
+            raise ValueError(f"{keyword}= names {quoted(choice)}, which is not there. {suggestion(choice, names)}")
         return names.index(choice)
     if choice > len(names):
         raise ValueError(f"{keyword}= asks for number {choice}, but there are only {len(names)}.")
     return int(choice) - 1
+
+
+@dataclass
+class Record:
+    """What every format is read into, before missing values and the order of rows are settled."""
+
+    times: np.ndarray  # (row,), dates or floats
+    columns: dict[str, np.ndarray]  # each (row,), floats
+    lines: np.ndarray | None = None  # (row,), for formats that have lines
+    prose: list[str] = field(default_factory=list)  # text that may declare a missing-value mark
+
+
+@dataclass
+class Choices:
+    """What a long file settles by itself, and a few more rows of it may not. None where the file did not show it."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    headings: list[str] | None = None  # blank where a column has none
+    layout: str | None = None
+    time: list[str] | None = None  # the names of the time columns
+    dayfirst: bool | None = None
+    dotted: bool | None = None  # whether dots stand between day and month
+    midnights: bool | None = None  # whether all times with a zone are local midnights
+    time_format: str | None = None  # of times that are numbers: as the override, or packed as in "YYYY.MM"
+    month_phase: float | None = None  # of decimal years that stand for months
+    half_days: bool | None = None  # of other decimal years: whether they fall on midnight or noon
+    within_months: bool | None = None  # of counted times: whether a month has several
+    monthly: bool | None = None
+    declared: list[float] = field(default_factory=list)  # missing-value marks that the titles or notes name
+    marks: dict[str, list[float]] = field(default_factory=dict)  # by column, the numbers that were taken as missing
+
+    def complete_from(self, times: np.ndarray) -> None:
+        """Settle what the record's own times show, for a record whose first file is unknown or left it open."""
+        if times.dtype.kind != "M":
+            self.time_format = self.time_format or "number"
+            return
+        if self.monthly is None:
+            self.monthly = bool((times == times.astype("datetime64[M]")).all())
+        if self.midnights is None:
+            self.midnights = bool((times == times.astype("datetime64[D]")).all())
+
+
+@dataclass
+class Reading:
+    """One reading of a file. An override comes first, then what the file proves, then `earlier`, and last a guess."""
+
+    overrides: Overrides
+    earlier: Choices  # of the file that this one continues
+    known: pd.DataFrame  # that file's values, by which a mark is told from a value
+    choices: Choices = field(default_factory=Choices)
+    mark_counts: Counter[str] = field(default_factory=Counter)  # by the mark's spelling
+    missing_counts: dict[str, int] = field(default_factory=dict)  # by column
+    _sentences: dict[str, list[str]] = field(default_factory=lambda: {topic: [] for topic in _TOPICS})
+
+    def add(self, topic: str, sentence: str) -> None:
+        if sentence not in self._sentences[topic]:
+            self._sentences[topic].append(sentence)
+
+    def account(self) -> dict[str, str]:
+        """What was inferred, for people: sentences by topic."""
+        return {topic: " ".join(sentences) for topic, sentences in self._sentences.items() if sentences}
