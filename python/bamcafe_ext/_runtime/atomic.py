@@ -1,13 +1,15 @@
-"""Writes that either happen whole or leave the earlier file as it was."""
+"""Writes that either happen whole or leave the earlier file as it was, and the lock that keeps writers apart."""
 
 import fcntl
 import os
 import secrets
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import xarray as xr
 
 
 def flush(path: Path) -> None:
@@ -43,18 +45,35 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    with replacing(path) as temporary:
+        try:
+            dataset.to_netcdf(temporary, engine="netcdf4")
+        except RuntimeError as error:  # all that the NetCDF library says of a full disk
+            raise OSError(f"{path.name} could not be written ({error}). Check that the disk has room.") from None
+
+
 @contextmanager
-def exclusively(lock: Path, busy: str) -> Iterator[None]:
-    """Holds the file `lock` against other threads and processes, or raises `busy`. A kill releases it."""
-    with lock.open("a") as file:
+def exclusively(lock: Path, busy: str, announce: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Holds the file or folder `lock` against other threads and processes. A kill releases it.
+
+    If another holds it, this raises `busy`; or it gives `busy` to `announce`, if there is one, and waits.
+    """
+    descriptor = os.open(lock, os.O_RDONLY if lock.is_dir() else os.O_WRONLY | os.O_CREAT, 0o666)
+    try:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise ValueError(busy) from None
+            if announce is None:
+                raise ValueError(busy) from None
+            announce(busy)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
         except OSError:
-            warnings.warn(f"{lock.parent} is on a file system without locks. Start one run at a time.", stacklevel=3)
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                fcntl.flock(file, fcntl.LOCK_UN)  # closing would not, if a forked child still has the file open
+            if not lock.is_dir():  # it is usual that a network file system cannot lock a folder
+                message = f"{lock.parent} is on a file system without locks. Start one run at a time."
+                warnings.warn(message, stacklevel=3)
+        yield
+    finally:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing would not, if a forked child still has the file open
+        os.close(descriptor)

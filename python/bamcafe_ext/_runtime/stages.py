@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import xarray as xr
 
-from bamcafe_ext._runtime.atomic import replacing
+from bamcafe_ext._runtime.atomic import replacing, write_netcdf
 
 Result = TypeVar("Result")
 
@@ -36,7 +36,7 @@ class Stages:
         self.resumed: list[str] = []
 
     def dataset(self, name: str, compute: Callable[[], xr.Dataset]) -> xr.Dataset:
-        return self._stage(name, compute, _write_dataset, partial(xr.load_dataset, engine="netcdf4"))
+        return self._stage(name, compute, write_netcdf, partial(xr.load_dataset, engine="netcdf4"))
 
     def forecaster(self, name: str, compute: Callable[[], Result], load: Callable[[Path], Result]) -> Result:
         """For anything with an atomic ``save(path)``. A forecaster that is read back has no `posterior`."""
@@ -64,11 +64,3 @@ class Stages:
                 temporary.write_text(repr(self.seconds[name]))
             save(result, path)
         return result
-
-
-def _write_dataset(dataset: xr.Dataset, path: Path) -> None:
-    with replacing(path) as temporary:
-        try:
-            dataset.to_netcdf(temporary, engine="netcdf4")
-        except RuntimeError as error:  # all that the NetCDF library says of a full disk
-            raise OSError(f"{path} could not be written ({error}). Check that the disk has room.") from None
