@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import bamcafe_ext as bc
 from bamcafe_ext.experiments import l96
-from bamcafe_ext.experiments.measures import by_sites
 from bamcafe_ext.experiments.twin import Twin
+from bamcafe_ext.report.twins.results import by_sites
 
 LEADS = [1, 10, 20, 40]
 MEMBERS = 100  # fewer members and a longer step than the experiment has, which keeps this to a few minutes

@@ -13,9 +13,11 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from bamcafe_ext.experiments import l96, published, triad
+from bamcafe_ext.experiments import l96, triad
+from bamcafe_ext.experiments.claims.l96 import RMSE
+from bamcafe_ext.experiments.claims.triad import SKEWNESS_OF_U2
 from bamcafe_ext.experiments.expected import check
-from bamcafe_ext.experiments.measures import by_sites, ratio
+from bamcafe_ext.report.twins.results import by_sites, ratio
 
 Runs = Mapping[str, xr.Dataset]
 Tables = Iterator[tuple[str, pd.DataFrame]]
@@ -54,7 +56,7 @@ def l96_tables(runs: Runs) -> Tables:
     rmse = {label: by_sites(scores["rmse"], json.loads(scores.attrs["observed"])) for label, scores in runs.items()}
     for title, change in (("RMSE", lambda values: values), ("RMSE over the perfect model's", ratio)):
         columns = {}
-        for label, values in ({"The paper": published.RMSE} | rmse).items():
+        for label, values in ({"The paper": RMSE} | rmse).items():
             chosen = values.isel(lead=values["lead"].isin([1, 20]))
             columns[label] = change(chosen).transpose("lead", "sites", "system").to_series()
         columns["The paper"] = columns["The paper"].map("{:.2f}".format)
@@ -81,7 +83,7 @@ def triad_tables(runs: Runs) -> Tables:
             columns[label] = by_variable.agg(" / ".join)
         yield f"{title}, as u1 / u2 / u3", side_by_side(columns)
     tables = {label: stored(scores, "skewness").set_index(["system", "lead"]) for label, scores in runs.items()}
-    columns = {"The paper": pd.Series({(name, 80): value for name, value in published.SKEWNESS_OF_U2.items()})}
+    columns = {"The paper": pd.Series({(name, 80): value for name, value in SKEWNESS_OF_U2.items()})}
     for label, table in tables.items():
         columns[label] = table["one start"].map("{:.2f}".format) + " / " + table["many starts"].map("{:.2f}".format)
     yield "Skewness of u2, as one start / the mean of many", side_by_side(columns).rename_axis(["system", "lead"])

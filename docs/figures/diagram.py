@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
-from bamcafe_ext.plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, SKY, VERMILION
+from bamcafe_ext.report.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, SKY, VERMILION
 
 WIDTH, HEIGHT = 12.0, 7.5  # inches, which are also the drawing's coordinates
 CARD_WIDTH, CARD_PITCH = 2.66, 3.02

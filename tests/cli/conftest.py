@@ -79,7 +79,7 @@ def no_pixels(monkeypatch):
 
 @pytest.fixture
 def no_pages(monkeypatch):
-    monkeypatch.setattr(forecasts, "forecast_page", lambda bulletin: Report(bulletin.title, (), bulletin.warnings))
+    monkeypatch.setattr(forecasts, "forecast_page", lambda issued: Report(issued.title, (), issued.fit.warnings))
     monkeypatch.setattr(hindcasts, "hindcast_page", lambda *parts: Report("Hindcast"))
 
 

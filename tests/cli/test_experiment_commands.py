@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bamcafe_ext.experiments import demo, l96, triad
-from bamcafe_ext.experiments.outcome import Outcome
+from bamcafe_ext.experiments import Outcome, demo, l96, triad
 from bamcafe_ext.report import Report
 
 SCORES = xr.Dataset({"crps": ("system", [0.25])}, {"system": ["perfect"]})

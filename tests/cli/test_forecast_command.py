@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 
 import bamcafe_ext as bc
-from bamcafe_ext.cli import main
-from bamcafe_ext.cli.bulletin import Bulletin
+from bamcafe_ext.cli import forecasts, main
 
 FILES = {"forecast.csv", "forecast.nc", "forecaster.nc", "report.html"}
 TINY = {"members": 20, "lag": 4, "seed": 0, "recipe": bc.Recipe(epochs=1, window=4, hidden=4, residuals="validation")}
@@ -108,13 +107,12 @@ def test_results_are_replaced_only_on_success(bamcafe, configure, contents, monk
         assert re.search(cause, bamcafe("forecast", "tiny.toml", "--out", "kept", status=2).stderr)
         assert contents("kept") == before
 
-    def fill_the_disk(self, folder, write=Bulletin.write):
-        write(self, folder)
+    def fill_the_disk(report, folder):
         raise OSError(28, "No space left on device")
 
     configure()
     with monkeypatch.context() as patch:
-        patch.setattr(Bulletin, "write", fill_the_disk)
+        patch.setattr(forecasts, "write_report", fill_the_disk)
         assert "No space left" in bamcafe("forecast", "tiny.toml", "--out", "kept", status=2).stderr
     assert contents("kept").items() >= before.items()
 

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bamcafe_ext as bc
-from bamcafe_ext.cli import fitting, forecasts, hindcasts, notices
+from bamcafe_ext.cli import fitting, forecasts, hindcasts, terminal
 from bamcafe_ext.cli.forecasts import folder_names
 
 pytestmark = pytest.mark.usefixtures("no_pages")
@@ -117,7 +117,7 @@ def test_jobs_in_threads_each_hear_their_own_warnings():
     together, before = threading.Barrier(2), warnings.showwarning
 
     def job(name):
-        with notices.collected() as heard:
+        with terminal.collected_warnings(printed=False) as heard:
             together.wait()
             warnings.warn(name, stacklevel=1)
             together.wait()

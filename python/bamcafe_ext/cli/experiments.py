@@ -1,18 +1,16 @@
 """``bamcafe demo`` and ``bamcafe experiment``."""
 
 import dataclasses
-import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from bamcafe_ext._runtime.arguments import choice
-from bamcafe_ext.cli import notices, terminal
-from bamcafe_ext.cli.output import REPORT, Output, write_netcdf, write_report
-from bamcafe_ext.cli.scheduler import connected
+from bamcafe_ext._runtime.atomic import write_netcdf
+from bamcafe_ext.cli import terminal
+from bamcafe_ext.cli.fitting import connected
+from bamcafe_ext.cli.output import REPORT, Output, write_report
+from bamcafe_ext.experiments import Outcome, demo, l96, triad
 
-if TYPE_CHECKING:
-    from bamcafe_ext.experiments.outcome import Outcome
-
+_EXPERIMENTS = {"l96": l96, "triad": triad}
 _FILES = ("scores.nc", REPORT)
 _DPI = 200
 
@@ -20,9 +18,7 @@ _DPI = 200
 def run_demo(out: Path, seed: int) -> None:
     output = Output(out, "demo")
     output.check(_FILES)
-    from bamcafe_ext.experiments import demo
-
-    with output.held(), notices.collected(terminal.warn) as heard:
+    with output.held(), terminal.collected_warnings() as heard:
         outcome = demo.run(seed=seed)
         _publish(outcome, output, heard, with_figures=False)
     _print(outcome, out)
@@ -31,15 +27,14 @@ def run_demo(out: Path, seed: int) -> None:
 def run_experiment(
     name: str, out: Path, seed: int, recipe: str, leads: str | None, reduced: bool, scheduler: str | None
 ) -> None:
-    choice("The experiment", name, ("l96", "triad"))
+    module = _EXPERIMENTS[choice("The experiment", name, list(_EXPERIMENTS))]
     choice("--recipe", recipe, ("auto", "paper"))
     output = Output(out, f"experiment-{name}")
     output.check([*_FILES, "figures/any.png"])
-    module = importlib.import_module(f"bamcafe_ext.experiments.{name}")
     chosen = None if leads is None else _leads(leads, module.LEADS)
     settings = {"seed": seed, "recipe": recipe, "leads": chosen, "reduced": reduced}
     stages = output.stages(settings)
-    with output.held(), connected(scheduler) as client, notices.collected(terminal.warn) as heard:
+    with output.held(), connected(scheduler) as client, terminal.collected_warnings() as heard:
         outcome = module.run(**settings, client=client, stages=stages)
         terminal.tell_resumed(stages.resumed)
         _publish(outcome, output, heard, with_figures=True)
@@ -53,7 +48,7 @@ def _leads(text: str, most: int) -> list[int]:
     return sorted(set(map(int, words)))
 
 
-def _publish(outcome: "Outcome", output: Output, heard: list[str], *, with_figures: bool) -> None:
+def _publish(outcome: Outcome, output: Output, heard: list[str], *, with_figures: bool) -> None:
     report = outcome.report
     with output.publishing() as draft:
         write_netcdf(outcome.scores, draft / "scores.nc")
@@ -65,7 +60,7 @@ def _publish(outcome: "Outcome", output: Output, heard: list[str], *, with_figur
                     figure.savefig(draft / "figures" / f"{name}.{extension}", dpi=_DPI)
 
 
-def _print(outcome: "Outcome", out: Path) -> None:
+def _print(outcome: Outcome, out: Path) -> None:
     terminal.say(outcome.report.title)
     terminal.table(outcome.summary)
     terminal.say(f"Report: {out / REPORT}")

@@ -1,8 +1,10 @@
-"""Calibration, smoothing and training, as stages that survive a kill."""
+"""Calibration, smoothing and training, here or on a cluster, as stages that survive a kill."""
 
 import importlib.util
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +12,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 
+from bamcafe_ext._runtime.cluster import require_extra
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext._runtime.stages import Stages
 from bamcafe_ext.assimilation.calibration import calibrate
-from bamcafe_ext.cli import notices
+from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import SMOOTHER_KEYS
 from bamcafe_ext.cli.configuration.setup import Setup
 from bamcafe_ext.data.observations import Observations
@@ -28,6 +31,36 @@ class Fitted(NamedTuple):
     posterior: xr.Dataset  # the part that a report shows
     calibration: pd.DataFrame | None
     warnings: list[str]
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """Yields a Dask client, or None if there is no address. Dask's own configuration sets how long it tries."""
+    if address is None:
+        yield None
+        return
+    if not address.strip():
+        raise ValueError("--scheduler is empty. Give an address such as tcp://127.0.0.1:8786, or leave it out.")
+    require_extra("distributed", "--scheduler")
+    from distributed import Client, KilledWorker
+
+    try:
+        # As the default client, it would also be sent the reading of stores on this machine's own disk.
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address!r} ({error}). Check the address, or leave --scheduler out."
+        ) from None
+    with client:
+        if not client.nthreads():
+            terminal.note(f"The scheduler at {address} has no workers yet. Waiting for one.")
+            client.wait_for_workers(1)
+        try:
+            yield client
+        except KilledWorker:
+            raise OSError("Each worker that took one of the tasks died. Give the workers more memory.") from None
+        except CancelledError:
+            raise OSError(f"The scheduler at {address} dropped the work. Start it again, and then this.") from None
 
 
 def fit(setup: Setup, obs: Observations, stages: Stages, client: Any = None) -> Fitted:
@@ -68,7 +101,7 @@ def _fit(setup: Setup, obs: Observations, stages: Stages, client: Any, **changes
         table, warnings = calibration.to_dataframe(), json.loads(calibration.attrs["warnings"])
         model = model.replace(**table["estimate"].to_dict())
     forecaster = Forecaster(model, **arguments)
-    with notices.collected() as more:
+    with terminal.collected_warnings(printed=False) as more:
         forecaster.fit(obs, store=_store(forecaster, obs, stages), client=client)
     assert forecaster.posterior is not None
     reported = forecaster.posterior[["smoothed_mean", "smoothed_std", "innovation", "innovation_std"]]
@@ -79,7 +112,7 @@ def _fit(setup: Setup, obs: Observations, stages: Stages, client: Any, **changes
 def _calibrate(setup: Setup, obs: Observations, arguments: dict[str, Any], client: Any) -> xr.Dataset:
     table = setup.config.model
     settings = {key: arguments[key] for key in (*SMOOTHER_KEYS, "seed", "threads") if key in arguments}
-    with notices.collected() as warnings:
+    with terminal.collected_warnings(printed=False) as warnings:
         result = calibrate(setup.model, obs, table.calibrate, bounds=table.bounds, client=client, **settings)
     return xr.Dataset.from_dataframe(result.table).assign_attrs(warnings=json.dumps(warnings))
 

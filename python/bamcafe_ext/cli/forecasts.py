@@ -11,20 +11,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 
+from bamcafe_ext._runtime.atomic import write_netcdf
 from bamcafe_ext._runtime.stages import Stages
-from bamcafe_ext.assimilation.diagnostics import diagnose
-from bamcafe_ext.cli import notices, terminal
-from bamcafe_ext.cli.bulletin import FILES, Bulletin
+from bamcafe_ext.assimilation.diagnostics import Diagnosis, diagnose
+from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Presentation
-from bamcafe_ext.cli.configuration.setup import Setup
+from bamcafe_ext.cli.configuration.setup import Setup, ring_sites
 from bamcafe_ext.cli.first_run import FirstRun
-from bamcafe_ext.cli.fitting import Fitted, fit, fit_on_worker, kept
+from bamcafe_ext.cli.fitting import Fitted, connected, fit, fit_on_worker, kept
 from bamcafe_ext.cli.output import REPORT, Output, write_report
-from bamcafe_ext.cli.pages.forecast import forecast_page
 from bamcafe_ext.cli.records import Record, read_record
-from bamcafe_ext.cli.scheduler import connected
+from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.report.forecast import IssuedForecast, forecast_page
+from bamcafe_ext.report.sections import Event, FitSummary
 
+FILES = ("forecast.csv", "forecast.nc", "forecaster.nc", REPORT)
+
+_PRINTED_LEADS = 12
 _FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EIO)
 
 
@@ -36,7 +41,7 @@ class _Job(NamedTuple):
 
 
 def run_forecast(config: Path, records: Sequence[Path], out: Path, seed: int | None, scheduler: str | None) -> None:
-    with notices.collected(terminal.warn) as heard:
+    with terminal.collected_warnings() as heard:
         setup = Setup.load(config, seed)
     paths, output = list(dict.fromkeys(records)) or [setup.record_path], Output(out, "forecast")
     if len(paths) > 1:
@@ -48,33 +53,71 @@ def run_forecast(config: Path, records: Sequence[Path], out: Path, seed: int | N
     output.check(FILES, [config, *paths])
     job = _prepare(setup, output, paths[0], "", heard)
     with output.held(), connected(scheduler) as client:
-        bulletin = _finish(setup, output, job, fit(setup, job.record.obs, job.stages, client))
-    bulletin.print(out / REPORT)
+        issued = _finish(setup, output, job, fit(setup, job.record.obs, job.stages, client))
+    print_forecast(issued, job.record, out)
 
 
-def publish(bulletin: Bulletin, output: Output, folder: str = "") -> None:
+def summary_of(
+    forecaster: Forecaster, record: Record, first: FirstRun, warnings: Sequence[str], posterior: xr.Dataset | None
+) -> FitSummary:
+    report, counts = first.shown.report, record.obs.data.count()
+    of_sites = {site: unit for name, unit in report.units.items() for site in ring_sites(name, forecaster.model)}
+    return FitSummary(
+        forecaster=forecaster,
+        posterior=posterior,
+        diagnosis=None if first.innovations is None else Diagnosis(first.innovations.frame(), first.findings),
+        calibration=first.calibration and first.calibration.frame(),
+        warnings=list(dict.fromkeys(warnings)),
+        file=record.path.name,
+        account=record.account,
+        columns={name: dict(table, count=counts[name]) for name, table in record.reading.observe.items()},
+        title=report.title,
+        chosen=report.variables,
+        units=of_sites | report.units,
+        events={name: Event(**dict(event)) for name, event in first.shown.events.items()},
+    )
+
+
+def reviewed(setup: Setup, record: Record, fitted: Fitted, stages: Stages, prefix: str = "") -> FirstRun:
+    """Prints what the fit has to say, and gives what there is to remember of it."""
+    terminal.tell_resumed(stages.resumed, prefix)
+    for warning in fitted.warnings:
+        terminal.warn(prefix + warning)
+    shown = Presentation(report=setup.config.report, events=setup.config.events)
+    first = FirstRun(reading=record.reading, choices=record.choices, shown=shown)
+    return first.with_fit(fitted.calibration, diagnose(fitted.posterior))
+
+
+def publish(summary: FitSummary, first: FirstRun, output: Output, folder: str = "") -> IssuedForecast:
+    issued = IssuedForecast(summary)
     with output.publishing(folder) as draft:
-        bulletin.write(draft)
-        write_report(forecast_page(bulletin), draft)
+        (draft / "forecast.csv").write_text(issued.csv(), encoding="utf-8")
+        write_netcdf(issued.dataset, draft / "forecast.nc")
+        first.save_in(issued.forecaster)
+        issued.forecaster.save(draft / "forecaster.nc")
+        write_report(forecast_page(issued), draft)
+    return issued
+
+
+def print_forecast(issued: IssuedForecast, record: Record, out: Path) -> None:
+    terminal.say(issued.title)
+    terminal.say(f"{record.path.name} is used up to {issued.times[0]}. {record.missing}")
+    terminal.table(issued.table(issued.variables[: 2 if issued.fit.events else 3], _PRINTED_LEADS))
+    for finding in issued.fit.diagnosis.findings if issued.fit.diagnosis and issued.fit.posterior is not None else ():
+        terminal.say(finding)
+    terminal.say(f"Report: {out / REPORT}")
 
 
 def _prepare(setup: Setup, output: Output, path: Path, folder: str, earlier: list[str]) -> _Job:
-    with notices.collected(terminal.warn) as heard:
+    with terminal.collected_warnings() as heard:
         record = read_record(path, setup.config, setup.model)
     return _Job(folder, record, output.stages(setup.identity(), record.identity(), folder), [*earlier, *heard])
 
 
-def _finish(setup: Setup, output: Output, job: _Job, fitted: Fitted) -> Bulletin:
-    prefix = f"{job.record.path}: " if job.folder else ""
-    terminal.tell_resumed(job.stages.resumed, prefix)
-    for warning in fitted.warnings:
-        terminal.warn(prefix + warning)
-    shown = Presentation(report=setup.config.report, events=setup.config.events)
-    first_run = FirstRun(reading=job.record.reading, choices=job.record.choices, shown=shown)
-    first_run = first_run.with_fit(fitted.calibration, diagnose(fitted.posterior))
-    bulletin = Bulletin(fitted.forecaster, job.record, first_run, [*job.warnings, *fitted.warnings], fitted.posterior)
-    publish(bulletin, output, job.folder)
-    return bulletin
+def _finish(setup: Setup, output: Output, job: _Job, fitted: Fitted) -> IssuedForecast:
+    first = reviewed(setup, job.record, fitted, job.stages, f"{job.record.path}: " if job.folder else "")
+    summary = summary_of(fitted.forecaster, job.record, first, [*job.warnings, *fitted.warnings], fitted.posterior)
+    return publish(summary, first, output, job.folder)
 
 
 class _Batch:
@@ -94,8 +137,8 @@ class _Batch:
                 jobs.append(_prepare(setup, self._output, path, folder, self._warnings))
         for job, fitted in self._in_turn(jobs, client):
             with self._alone(job.record.path):
-                bulletin = _finish(setup, self._output, job, fitted())
-                self._rows[job.record.path] = bulletin.row() | {"Report": self._output.folder / job.folder / REPORT}
+                issued = _finish(setup, self._output, job, fitted())
+                self._rows[job.record.path] = issued.row() | {"Report": self._output.folder / job.folder / REPORT}
         rows = [self._rows.get(path, {"Report": "failed"}) for path in self._paths]
         table = pd.DataFrame(rows, pd.Index(map(str, self._paths), name="Record"), dtype=object)
         terminal.table(table[sorted(table, key="Report".__eq__)])

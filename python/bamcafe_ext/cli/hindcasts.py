@@ -2,19 +2,17 @@
 
 from pathlib import Path
 
-import pandas as pd
 import xarray as xr
 
-from bamcafe_ext.assimilation.diagnostics import diagnose
-from bamcafe_ext.cli import notices, terminal
+from bamcafe_ext._runtime.atomic import write_netcdf
+from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.setup import Setup
-from bamcafe_ext.cli.fitting import fit
-from bamcafe_ext.cli.output import REPORT, Output, write_netcdf, write_report
-from bamcafe_ext.cli.pages.hindcast import hindcast_page
+from bamcafe_ext.cli.fitting import connected, fit
+from bamcafe_ext.cli.forecasts import reviewed, summary_of
+from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.records import read_record
-from bamcafe_ext.cli.scheduler import connected
-from bamcafe_ext.cli.wording import by_lead
 from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.report.hindcast import by_lead, hindcast_page
 from bamcafe_ext.verification.hindcast import score_forecaster
 from bamcafe_ext.verification.schedule import scored_columns, training_rows
 
@@ -24,7 +22,7 @@ _PRINTED_LEADS, _PRINTED_VARIABLES = 7, 2
 def run_hindcast(
     config: Path, data: Path | None, train_until: str, out: Path, seed: int | None, scheduler: str | None
 ) -> None:
-    with notices.collected(terminal.warn) as heard:
+    with terminal.collected_warnings() as heard:
         setup, output = Setup.load(config, seed), Output(out, "hindcast")
         path = data or setup.record_path
         output.check(["scores.nc", REPORT], [config, path])
@@ -38,31 +36,25 @@ def run_hindcast(
         stages = output.stages(setup.identity(), record.identity(), len(training))
         with output.held(), connected(scheduler) as client:
             fitted = fit(setup, training, stages, client)
-            terminal.tell_resumed(stages.resumed)
-            for warning in fitted.warnings:
-                terminal.warn(warning)
-            result, diagnosis = score_forecaster(fitted.forecaster, record.obs), diagnose(fitted.posterior)
+            first = reviewed(setup, record, fitted, stages)
+            result = score_forecaster(fitted.forecaster, record.obs)
+            summary = summary_of(result.forecaster, record, first, [*fitted.warnings, *heard], fitted.posterior)
             scores = result.scores.assign_attrs(calibrated=", ".join(setup.config.model.calibrate) or "none")
-            page = hindcast_page(result, fitted, diagnosis, record, setup.config, [*fitted.warnings, *heard])
+            page = hindcast_page(result, summary)
             with output.publishing() as draft:
                 write_netcdf(scores, draft / "scores.nc")
                 write_report(page, draft)
 
     terminal.say(page.title)
     _print_scores(scores["crps"])
-    for sentence in (*result.verdict, *diagnosis.findings):
+    for sentence in (*result.verdict, *first.findings):
         terminal.say(sentence)
     terminal.say(f"Report: {out / REPORT}")
 
 
 def _print_scores(crps: xr.DataArray) -> None:
-    count = crps.sizes["variable"]
-    tables: dict[str, pd.DataFrame] = {
-        str(name): by_lead(crps.sel(variable=name), _PRINTED_LEADS)
-        for name in crps["variable"].values[:_PRINTED_VARIABLES]
-    }
-    for name, table in tables.items():
+    for name in crps["variable"].values[:_PRINTED_VARIABLES]:
         terminal.say(f"CRPS of {name}; lower is better:")
-        terminal.table(table)
-    if count > len(tables):
+        terminal.table(by_lead(crps.sel(variable=name), _PRINTED_LEADS))
+    if (count := crps.sizes["variable"]) > _PRINTED_VARIABLES:
         terminal.say(f"scores.nc has all {count:,} observed columns.")

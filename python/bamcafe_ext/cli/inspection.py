@@ -13,8 +13,8 @@ from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data
 from bamcafe_ext.cli.configuration.template import template
 from bamcafe_ext.cli.records import advising
-from bamcafe_ext.cli.wording import spell_times
 from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.report.formatting import spell_times
 
 _MOST_COLUMNS = 200
 

@@ -4,7 +4,6 @@ Stages and new results grow in a hidden folder inside it, on the same file syste
 when all of them are on the disk, and the hidden folder goes when the command has ended.
 """
 
-import fcntl
 import hashlib
 import json
 import os
@@ -14,9 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
-from bamcafe_ext._runtime.atomic import flush
+from bamcafe_ext._runtime.atomic import exclusively, flush
 from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext._runtime.stages import Stages
 from bamcafe_ext.cli import terminal
@@ -69,7 +66,7 @@ class Output:
         _require_writable(self.folder)
         made = [folder for folder in (self._work, self.folder, *self.folder.parents) if not folder.exists()]
         self._work.mkdir(parents=True, exist_ok=True)
-        with _locked(self.folder):
+        with exclusively(self.folder, f"Waiting for another run that writes into {self.folder}.", terminal.note):
             try:
                 yield
             except (ValueError, TypeError, ArithmeticError):
@@ -92,33 +89,9 @@ def write_report(report: Report, folder: Path) -> None:
     (folder / REPORT).write_text(report.html(), encoding="utf-8", errors="replace")
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    try:
-        dataset.to_netcdf(path, engine="netcdf4")
-    except RuntimeError as error:  # all that the NetCDF library says of a full disk
-        raise OSError(f"{path.name} could not be written ({error}). Check that the disk has room.") from None
-
-
 def _require_writable(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists() or path.is_symlink())
     if not nearest.is_dir():
         raise ValueError(f"{nearest} is not a folder, so the results cannot go there. Give another --out.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise ValueError(f"There is no permission to write in the folder {nearest}. Give another --out.")
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system drops this lock when the process ends, so a kill leaves none behind."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            terminal.note(f"Waiting for another run that writes into {folder}.")
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        except OSError:
-            pass  # some network file systems cannot lock a folder
-        yield
-    finally:
-        os.close(descriptor)

@@ -3,15 +3,18 @@
 import os
 import sys
 import textwrap
+import threading
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import pandas as pd
 import typer
 
 from bamcafe_ext._runtime.arguments import listed
-from bamcafe_ext.cli import notices
 from bamcafe_ext.models.integration import DivergenceError
 
 # The library raises these, with a message that names the cause and the way out.
@@ -19,13 +22,14 @@ REFUSALS = (ValueError, TypeError, OSError, MemoryError, ImportError, Divergence
 BAD_INPUT, INTERRUPTED = 2, 130
 
 _TOPIC_WIDTH = 10
+_listener: ContextVar[Callable[[str], None]] = ContextVar("listener")
 
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
     """Runs a command, whose warnings and refusals become plain sentences."""
     try:
-        with notices.collected(warn):
+        with collected_warnings():
             yield
     except BrokenPipeError:
         raise  # typer ends quietly
@@ -37,6 +41,25 @@ def plain_messages() -> Iterator[None]:
             raise
         note(f"Error: {cause(error)}")
         raise typer.Exit(BAD_INPUT) from None
+
+
+@contextmanager
+def collected_warnings(*, printed: bool = True) -> Iterator[list[str]]:
+    """Yields the list of this thread's warnings. Each goes there once, and to no outer collector."""
+    sentences: list[str] = []
+
+    def listen(sentence: str) -> None:
+        if sentence not in sentences:
+            sentences.append(sentence)
+            if printed:
+                warn(sentence)
+
+    token = _listener.set(listen)
+    try:
+        with _WARNING_HOOK:
+            yield sentences
+    finally:
+        _listener.reset(token)
 
 
 def cause(error: BaseException) -> str:
@@ -103,3 +126,37 @@ def _printable(text: str) -> str:
     shown = "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" and c != "\n" else c for c in text)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return shown.replace("−", "-").encode(encoding, "replace").decode(encoding)
+
+
+class _WarningHook:
+    """The filters belong to the process, where a Dask worker runs many jobs. The first sets them, the last restores."""
+
+    def __init__(self) -> None:
+        self._lock, self._jobs, self._restore = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._jobs += 1
+            if self._jobs > 1:
+                return
+            self._restore.enter_context(warnings.catch_warnings())
+            usual = warnings.showwarning
+
+            def show(message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
+                # Ours are plain UserWarnings. The other kinds are libraries' notes to programmers.
+                if category is UserWarning and (listen := _listener.get(None)):
+                    listen(str(message))
+                else:
+                    usual(message, category, *place, **named)
+
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = show
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._restore.close()
+
+
+_WARNING_HOOK = _WarningHook()

@@ -10,13 +10,12 @@ import xarray as xr
 
 from bamcafe_ext._runtime.atomic import replacing
 from bamcafe_ext.assimilation.diagnostics import FAR_TOO_LARGE_ONCE, normalised_innovations
-from bamcafe_ext.cli import notices, terminal
-from bamcafe_ext.cli.bulletin import FILES, Bulletin
+from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data, Presentation, Reading
 from bamcafe_ext.cli.configuration.setup import Setup, blaming, check_presentation
 from bamcafe_ext.cli.first_run import FirstRun
-from bamcafe_ext.cli.forecasts import publish
-from bamcafe_ext.cli.output import REPORT, Output
+from bamcafe_ext.cli.forecasts import FILES, print_forecast, publish, summary_of
+from bamcafe_ext.cli.output import Output
 from bamcafe_ext.cli.records import Record, read_record
 from bamcafe_ext.data.clock import spell
 from bamcafe_ext.forecasting.forecaster import Forecaster
@@ -30,7 +29,7 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
         raise ValueError(f"There is no file {saved}. Give the forecaster.nc that 'bamcafe forecast' wrote.")
     output = Output(out, "update")
     output.check(FILES, [data])
-    with output.held(), notices.collected(terminal.warn) as heard:
+    with output.held(), terminal.collected_warnings() as heard:
         forecaster = Forecaster.load(saved)
         with blaming(f"{saved}:"):
             first, known = FirstRun.of(forecaster)
@@ -49,9 +48,8 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
             warnings.warn(f"{data.name} has no newer values, so the forecast is unchanged.", stacklevel=1)
         else:
             _guard_against_typos(update, saved, out)
-        bulletin = Bulletin(forecaster, record, first, heard, None)
-        publish(bulletin, output)
-    bulletin.print(out / REPORT)
+        issued = publish(summary_of(forecaster, record, first, heard, None), first, output)
+    print_forecast(issued, record, out)
 
 
 def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:

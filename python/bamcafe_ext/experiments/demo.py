@@ -5,10 +5,10 @@ from dataclasses import replace
 import bamcafe_ext as bc
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext.experiments import triad
-from bamcafe_ext.experiments.outcome import Outcome
-from bamcafe_ext.experiments.reports.demo import outcome
+from bamcafe_ext.experiments.trials import make_record
 from bamcafe_ext.experiments.twin import Twin
-from bamcafe_ext.experiments.world import make_record
+from bamcafe_ext.report.twins.demo import outcome
+from bamcafe_ext.report.twins.sections import Outcome
 
 SETUP = replace(
     triad.FULL,

@@ -1,4 +1,4 @@
-"""The scores that a full run should reach, as ratios to the perfect model's on the same truth."""
+"""What a run should show: the paper's claims, and limits on scores as ratios to the perfect model's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bamcafe_ext._runtime.arguments import listed
+
 _NAMES = {"rmse": "RMSE ratio", "crps": "CRPS ratio", "spread": "spread ratio", "coverage90": "90% coverage"}
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the paper says, how we test it, and what came out. With no checks, the run could not test it."""
+
+    text: str
+    test: str
+    measured: str = "The leads that it needs were not run."
+    checks: Sequence[bool] = ()
+
+    @property
+    def verdict(self) -> str:
+        if not len(self.checks):
+            return "not tested"
+        return "reproduced" if all(self.checks) else "partly reproduced" if any(self.checks) else "not reproduced"
+
+
+def verdicts(claims: Sequence[Claim]) -> pd.DataFrame:
+    rows = [(claim.text, claim.test, claim.measured, claim.verdict) for claim in claims]
+    return pd.DataFrame(rows, columns=["The paper says", "Test", "This run", "Verdict"])
 
 
 @dataclass(frozen=True)
@@ -43,12 +66,10 @@ class Expected:
         when = f"lead {spelled}" if len(leads) == 1 else f"leads {spelled}"
         if self.average == "all":
             return f"{_NAMES[self.metric]}, mean over variables and {when}"
-        names = None if self.variables is None else list(self.variables)
-        if names is None:
+        if self.variables is None:
             where = "mean over sites" if self.average == "sites" else "each variable"
         else:
-            where = ", ".join(names if len(names) <= 3 else [*names[:2], "…", names[-1]])
-            where = f"mean over {where}" if self.average == "sites" else where
+            where = ("mean over " if self.average == "sites" else "") + listed(self.variables, 4)
         return f"{_NAMES[self.metric]}, {where}, {when}"
 
     def limits(self) -> str:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import bamcafe_ext as bc
-from bamcafe_ext.experiments.expected import Expected
-from bamcafe_ext.experiments.outcome import Outcome
-from bamcafe_ext.experiments.reports.l96 import outcome
+from bamcafe_ext.experiments.claims import l96 as published
+from bamcafe_ext.experiments.expected import Expected, check, verdicts
 from bamcafe_ext.experiments.twin import Leads, Setup, Stages, Twin
+from bamcafe_ext.report.twins.l96 import SYSTEMS, outcome
+from bamcafe_ext.report.twins.sections import Comparison, Outcome
 
 LEADS = 100
 SITES = [f"u{site}" for site in range(1, 41)]
@@ -101,4 +102,11 @@ def run(
         calibrated = start.replace(**calibration["estimate"])
         twin.add_model("calibrated", calibrated, **smoother)
         twin.add_forecaster("bamcafe-calibrated", calibrated, **smoother)
-    return outcome(twin, EXPECTED, matched, calibration, reduced)
+
+    scores = twin.scores().drop_sel(system="calibrated", errors="ignore")
+    entropy = twin.entropies([name for name in SYSTEMS if name in twin.trials and not name.startswith("perfect")])
+    matches = {"v": (matched, (sp.fast_damping, sp.fast_mean, sp.fast_noise_std))}
+    comparison = Comparison(
+        verdicts(published.claims(twin, scores, entropy)), check(scores, EXPECTED), matches, reduced
+    )
+    return outcome(twin, scores, comparison, entropy, published.RMSE, calibration)

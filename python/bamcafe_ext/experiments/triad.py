@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import bamcafe_ext as bc
-from bamcafe_ext.experiments.expected import Expected
-from bamcafe_ext.experiments.outcome import Outcome
-from bamcafe_ext.experiments.reports.triad import outcome
+from bamcafe_ext.experiments.claims import triad as published
+from bamcafe_ext.experiments.expected import Expected, check, verdicts
 from bamcafe_ext.experiments.twin import Leads, Setup, Stages, Twin
+from bamcafe_ext.report.twins.sections import Comparison, Outcome
+from bamcafe_ext.report.twins.triad import outcome
 
 LEADS = 80
 
@@ -79,11 +80,16 @@ def run(
 
     # The imperfect model keeps the authors' parameters, so that it is the paper's. This fit is reported beside them.
     climate = twin.free_run("perfect", setup.perfect, members=16)
-    matched = {name: bc.match_ou(climate.sel(variable=name), setup.step) for name in setup.unobserved}
+    authors = {f"u{k}": [imperfect.parameters[f"{key}{k}"] for key in ("damping", "mean", "sigma")] for k in (2, 3)}
+    matches = {name: (bc.match_ou(climate.sel(variable=name), setup.step), values) for name, values in authors.items()}
     twin.free_run("ou", imperfect, members=16)
 
     twin.add_model("perfect", setup.perfect, **smoother)
     twin.add_model("ou", imperfect, **smoother)
     twin.add_forecaster("bamcafe-ou", imperfect, **smoother)
     twin.add_forecaster("bamcafe-ou-mean", imperfect, replace(twin.recipe, train_on="mean"), **smoother)
-    return outcome(twin, EXPECTED, matched, reduced)
+
+    scores = twin.scores()
+    claims = verdicts(published.claims(twin, scores, twin.entropies(["ou", "bamcafe-ou"])))
+    comparison = Comparison(claims, check(scores, EXPECTED), matches, reduced)
+    return outcome(twin, scores, comparison, published.skewness_of_u2(twin))

@@ -1,10 +1,11 @@
-"""One system's forecasts over the test period, boiled down to a Dataset that holds all that the figures need.
+"""A twin's record, and each system's forecasts of it, boiled down to a Dataset that holds all that the figures need.
 
 Every trial has the scores of `verify`, and two sets of draws from its forecasts: ``case`` (lead, draw, case_variable)
 from one start, and ``probes`` (init, probed_lead, member, variable) from many.
 """
 
 import time
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,13 +14,27 @@ import xarray as xr
 
 import bamcafe_ext as bc
 from bamcafe_ext._runtime.progress import progress
-from bamcafe_ext.experiments.world import World, seed_for
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.report.twins.results import Setup, World
 from bamcafe_ext.verification import score_starts, summarize
 
 _SPIN_UP_ROWS = 200  # the filter forgets its start within a few decorrelation times, each about 15 rows
 _BATCH_VALUES = 1 << 26  # 270 MB in single precision
 _KEPT_RESIDUALS = 1000
+
+
+def seed_for(seed: int, purpose: str) -> int:
+    """A seed of its own for each run, so that no forecast shares the truth's noise."""
+    return int(np.random.default_rng([seed, zlib.crc32(purpose.encode())]).integers(2**63))
+
+
+def make_record(setup: Setup, seed: int) -> xr.Dataset:
+    """The ``truth`` from time 0, and the ``observations`` of it."""
+    run = bc.simulate(setup.perfect, duration=setup.duration, save_every=setup.step, seed=seed_for(seed, "truth"))
+    truth = run.isel(member=0).drop_attrs()
+    exact = truth.sel(variable=list(setup.observed)).rename(variable="observed")
+    errors = np.random.default_rng(seed_for(seed, "errors")).normal(0, setup.error_std, exact.shape)
+    return xr.Dataset({"truth": truth, "observations": exact + errors})
 
 
 def filtered_starts(world: World, model: Model, seed: int, settings: Mapping[str, Any]) -> np.ndarray:

@@ -12,31 +12,20 @@ import xarray as xr
 import bamcafe_ext as bc
 from bamcafe_ext._runtime.arguments import whole
 from bamcafe_ext._runtime.cluster import require_client
-from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext._runtime.stages import Stages
-from bamcafe_ext.experiments.trials import ensemble_trial, filtered_starts, forecaster_trial
-from bamcafe_ext.experiments.world import Setup, World, make_record, seed_for
+from bamcafe_ext.experiments.trials import ensemble_trial, filtered_starts, forecaster_trial, make_record, seed_for
 from bamcafe_ext.learning.recipe import as_recipe
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.report.twins.results import Setup, TwinResults, World
 
 __all__ = ["Leads", "Setup", "Stages", "Twin"]
 
 Leads = int | Sequence[int] | None
 
-_SCORES = ["rmse", "corr", "crps", "spread", "coverage90", "count"]
 
-
-class Twin:
-    """Makes the truth and the observations. Each ``add_`` method then runs one system, as one of the `stages`.
-
-    Attributes
-    ----------
-    trials : dict
-        Each system's scores and draws, by name.
-    climates : dict
-        Each free run (time, member, variable), by name.
-    """
+class Twin(TwinResults):
+    """Makes the truth and the observations. Each ``add_`` method then runs one system, as one of the `stages`."""
 
     def __init__(
         self,
@@ -47,12 +36,11 @@ class Twin:
         client: Any = None,
         stages: Stages | None = None,
     ) -> None:
-        self.setup, self.seed, self.leads = setup, resolve_seed(seed), _leads(leads, setup.longest_lead)
-        self.recipe = dataclasses.replace(as_recipe(recipe), **setup.recipe_changes)
+        seed, leads = resolve_seed(seed), _leads(leads, setup.longest_lead)
+        recipe = dataclasses.replace(as_recipe(recipe), **setup.recipe_changes)
         self.client, self.stages = require_client(client), Stages() if stages is None else stages
-        self.world = World(setup, self.stages.dataset("truth", lambda: make_record(setup, self.seed)), self.leads)
-        self.trials: dict[str, xr.Dataset] = {}
-        self.climates: dict[str, xr.DataArray] = {}
+        world = World(setup, self.stages.dataset("truth", lambda: make_record(setup, seed)), leads)
+        super().__init__(setup, world, seed, leads, recipe, self.stages.seconds)
 
     def add_true_start(self, name: str) -> None:
         """The perfect model's ensemble, from the true state."""
@@ -99,42 +87,6 @@ class Twin:
             return xr.Dataset.from_dataframe(fit.table)
 
         return self.stages.dataset("calibration", compute).to_dataframe()
-
-    def scores(self) -> xr.Dataset:
-        """The scores over (system, lead, variable)."""
-        scores = xr.concat([trial[_SCORES] for trial in self.trials.values()], "system", combine_attrs="drop")
-        sizes = {
-            name: value for name, value in vars(self.setup).items() if name not in ("name", "perfect", "variables")
-        }
-        return scores.assign_coords(system=list(self.trials)).assign_attrs(
-            attributes(
-                experiment=self.setup.name,
-                seed=self.seed,
-                recipe=self.recipe.base,
-                model=repr(self.setup.perfect),
-                starts=len(self.world.starts),
-                **sizes,
-            )
-        )
-
-    def case(self, name: str) -> xr.DataArray:
-        """Draws (lead, member, variable) from a system's forecast at the start that is shown in detail."""
-        draws = self.trials[name]["case"].rename(draw="member", case_variable="variable")
-        return draws.assign_coords(valid_time=self.world.case + self.setup.step * draws["lead"])
-
-    def probes(self, name: str) -> xr.DataArray:
-        """Draws (init, lead, member, variable) from a system's forecasts at some of the starts and leads."""
-        return self.trials[name]["probes"].rename(probed_lead="lead")
-
-    def posterior(self, name: str) -> xr.Dataset:
-        """A forecaster's result of `smooth`, with one sampled path."""
-        posterior = self.trials[name].drop_dims(["lead", "init", "network"])
-        posterior = posterior.drop_dims(["case_variable", "probed_lead"])
-        return posterior.drop_vars("path").assign(samples=posterior["path"].expand_dims("member", axis=1))
-
-    @property
-    def forecasters(self) -> list[str]:
-        return [name for name, trial in self.trials.items() if "path" in trial]
 
 
 def _leads(leads: Any, longest: int) -> list[int]:

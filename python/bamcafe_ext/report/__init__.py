@@ -1,6 +1,6 @@
-"""A self-contained HTML page of results, and CSV text that is safe to open in a spreadsheet."""
+"""Every figure and page. Importing this package alone does not import matplotlib."""
 
-from bamcafe_ext.report.page import Facts, Picture, Report, Section, Table
-from bamcafe_ext.report.spreadsheet import csv_text
+from bamcafe_ext.report.formatting import csv_text
+from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
 
-__all__ = ["Facts", "Picture", "Report", "Section", "Table", "csv_text"]
+__all__ = ["Block", "Facts", "Picture", "Report", "Section", "Table", "csv_text"]

@@ -41,6 +41,7 @@ class Picture:
     figure: "Figure"
     caption: str
     alt: str = ""
+    name: str = ""  # for a file of its own
 
     def png(self) -> dict[str, Any]:
         """The image as a data URI, and its size in pixels."""
@@ -51,16 +52,19 @@ class Picture:
         return {"uri": uri, "width": width, "height": height}
 
 
+Block = str | Table | Facts | Picture
+
+
 @dataclass(frozen=True)
 class Section:
     """A heading and what stands under it. A string is a paragraph."""
 
     title: str
-    blocks: Sequence[str | Table | Facts | Picture]
+    blocks: Sequence[Block]
 
     def __post_init__(self) -> None:
-        for block in _listed(self.blocks):
-            if not isinstance(block, str | Table | Facts | Picture):
+        for block in _as_list(self.blocks):
+            if not isinstance(block, Block):
                 raise TypeError(
                     f"Section {self.title!r} holds a {type(block).__name__}. Give text, a Table, Facts or a Picture."
                 )
@@ -103,13 +107,13 @@ class Report:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        environment.filters.update(listed=_listed, value=format_value, table=format_table)
+        environment.filters.update(as_list=_as_list, value=format_value, table=format_table)
         environment.tests["Facts"] = lambda block: isinstance(block, Facts)
         environment.tests["Picture"] = lambda block: isinstance(block, Picture)
         return environment.get_template("page.html").render(report=self)
 
 
-def _listed(items: Any) -> list[Any]:
+def _as_list(items: Any) -> list[Any]:
     """A lone paragraph or block as a list of one, so that a string is never taken letter by letter."""
     if isinstance(items, str):
         return [items] if items else []

@@ -1,12 +1,46 @@
-"""What the paper says of Lorenz 96."""
+"""What Chen and Li (2021) say of Lorenz 96."""
 
+import numpy as np
 import xarray as xr
 
 import bamcafe_ext as bc
-from bamcafe_ext.experiments import published
-from bamcafe_ext.experiments.claims.verdict import Claim, spelled
-from bamcafe_ext.experiments.measures import Entropies, by_sites, decorrelation_time, ratio
+from bamcafe_ext.experiments.expected import Claim
 from bamcafe_ext.experiments.twin import Twin
+from bamcafe_ext.report.formatting import spelled
+from bamcafe_ext.report.twins.results import Entropies, by_sites, decorrelation_time, ratio
+
+DECORRELATION_TIME = 0.76
+
+_ = np.nan
+_TRUE_START = [0.23, 0.48, 0.66, 0.86, 0.95, 1.00, _]
+
+# Read off the paper's figure of Lorenz 96 skill, to about ±0.02. Between truths they vary by 0.05 to 0.09.
+RMSE = xr.DataArray(
+    [
+        [
+            _TRUE_START,
+            [0.72, 0.75, 0.82, 0.92, 0.99, 1.01, 1.03],
+            [1.31, 1.26, 1.32, 1.57, 1.63, 1.45, 1.42],
+            [1.21, 1.11, 1.08, 1.05, 1.06, 1.06, 1.08],
+            [0.82, 0.87, 0.99, 1.16, 1.25, 1.27, 1.21],
+            [0.80, 0.81, 0.88, 0.96, 1.01, 1.04, _],
+        ],
+        [
+            _TRUE_START,
+            [0.56, 0.75, 0.88, 0.96, 1.01, 1.05, _],
+            [0.83, 1.31, 1.62, 1.66, 1.46, 1.46, 1.41],
+            [0.68, 0.88, 0.98, 1.02, 1.05, 1.07, 1.10],
+            [0.62, 0.87, 1.05, 1.21, 1.27, 1.28, 1.25],
+            [0.59, 0.80, 0.92, 1.01, 1.03, _, 1.09],
+        ],
+    ],
+    {
+        "sites": ["unobserved", "observed"],
+        "system": ["perfect-true-start", "perfect", "1lyr", "bamcafe-1lyr", "sp", "bamcafe-sp"],
+        "lead": [1, 5, 10, 20, 30, 40, 60],
+    },
+    ("sites", "system", "lead"),
+)
 
 _PRIORS = ["1lyr", "sp"]
 _NETWORKS = ["bamcafe-1lyr", "bamcafe-sp"]
@@ -16,18 +50,17 @@ _ONE_UNIT = 20  # the lead of one time unit
 def claims(twin: Twin, scores: xr.Dataset, entropy: Entropies) -> list[Claim]:
     means = by_sites(scores, twin.setup.observed)
     errors = by_sites(twin.trials["bamcafe-sp"]["validation_error"], twin.setup.observed)
-    std = twin.world.truth.sel(variable=list(twin.setup.variables)).std().item()
     return [
         *_climates(twin),
         _networks_beat_priors(means),
         _close_to_perfect(means),
-        _skilful_for_one_unit(scores, std),
+        _skilful_for_one_unit(scores, twin.truth_std),
         _observed_sites_lead(means),
         _closer_distributions(entropy),
         _spreads_in_order(means),
         _spread_like_perfect(means),
         _validation_error_follows_spread(errors, means),
-        _validation_error_levels_off(errors, std),
+        _validation_error_levels_off(errors, twin.truth_std),
         _validation_error_by_sites(errors),
         Claim(
             "400 time units are enough to train on.",
@@ -45,10 +78,10 @@ def _climates(twin: Twin) -> list[Claim]:
     entropy = {name: bc.relative_entropy(values["perfect"], values[name]) for name in _PRIORS}
     return [
         Claim(
-            f"The slow variables' decorrelation time is {published.DECORRELATION_TIME}.",
+            f"The slow variables' decorrelation time is {DECORRELATION_TIME}.",
             "∫|ACF| over 5 time units is within 10% of it.",
             f"{time:.2f}",
-            [abs(time / published.DECORRELATION_TIME - 1) <= 0.1],
+            [abs(time / DECORRELATION_TIME - 1) <= 0.1],
         ),
         Claim(
             "1LYR's amplitudes are too large, and SP is the better model.",
@@ -78,7 +111,7 @@ def _networks_beat_priors(means: xr.Dataset) -> Claim:
 
 def _close_to_perfect(means: xr.Dataset) -> Claim:
     cell = {"sites": "unobserved", "lead": _ONE_UNIT, "system": _NETWORKS}
-    paper = ratio(published.RMSE).sel(cell)
+    paper = ratio(RMSE).sel(cell)
     text = "The networks come close to the perfect model."
     test = f"At lead 20 and unobserved sites, the RMSE ratio is at most 0.05 above the paper's ({spelled(paper)})."
     if _ONE_UNIT not in means["lead"]:

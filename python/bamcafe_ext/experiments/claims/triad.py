@@ -1,12 +1,14 @@
-"""What the paper says of the triad."""
+"""What Chen and Li (2021) say of the triad."""
 
 import pandas as pd
 import xarray as xr
 
-from bamcafe_ext.experiments import published
-from bamcafe_ext.experiments.claims.verdict import Claim, spelled
-from bamcafe_ext.experiments.measures import Entropies, ratio, skewness
+from bamcafe_ext.experiments.expected import Claim
 from bamcafe_ext.experiments.twin import Twin
+from bamcafe_ext.report.formatting import spelled
+from bamcafe_ext.report.twins.results import Entropies, ratio, skewness
+
+SKEWNESS_OF_U2 = {"perfect": -0.581, "ou": -0.035, "bamcafe-ou": -0.366}  # at lead 80, from one start
 
 _LONG = 40  # a lead by which the start is all but forgotten
 
@@ -19,7 +21,7 @@ def skewness_of_u2(twin: Twin) -> pd.DataFrame:
             "lead": cell["lead"],
             "one start": skewness(twin.case(name).sel(cell)).item(),
             "many starts": skewness(twin.probes(name).sel(cell), "member").mean().item(),
-            "paper (lead 80)": published.SKEWNESS_OF_U2.get(name, float("nan")),
+            "paper (lead 80)": SKEWNESS_OF_U2.get(name, float("nan")),
         }
         for name in twin.trials
     }
@@ -90,11 +92,11 @@ def _imperfect_tail(scores: xr.Dataset) -> Claim:
 
 
 def _skewed_forecast(table: pd.DataFrame) -> Claim:
-    text = f"The network's forecast of u2 keeps the skewness that ou lacks ({spelled(published.SKEWNESS_OF_U2)})."
+    text = f"The network's forecast of u2 keeps the skewness that ou lacks ({spelled(SKEWNESS_OF_U2)})."
     test = "At the longest lead (40 or more) and over many starts, it is below −0.15, and ou's is within ±0.15."
     if table["lead"].max() < _LONG:
         return Claim(text, test)
-    one, many = (table.loc[list(published.SKEWNESS_OF_U2), key].to_dict() for key in ("one start", "many starts"))
+    one, many = (table.loc[list(SKEWNESS_OF_U2), key].to_dict() for key in ("one start", "many starts"))
     measured = f"Many starts: {spelled(many)}. The start that is drawn: {spelled(one)}."
     return Claim(text, test, measured, [many["bamcafe-ou"] < -0.15 and abs(many["ou"]) < 0.15])
 

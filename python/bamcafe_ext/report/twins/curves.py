@@ -1,4 +1,4 @@
-"""Densities, autocorrelations and curves against lead, drawn on existing axes."""
+"""Series, densities, autocorrelations and curves against lead, drawn on existing axes."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
-from bamcafe_ext.experiments.measures import memory
-from bamcafe_ext.plots import style
+from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.twins.results import memory
+
+LEAD_TIME = "Lead time (model units)"
 
 _POINTS = 400
 
@@ -29,6 +31,11 @@ def density(samples: ArrayLike, grid: np.ndarray) -> np.ndarray:
     width = max(0.9 * spread * min(len(values), 20_000) ** -0.2 / gap, 0.5)
     counts = np.histogram(values, len(grid), (grid[0] - gap / 2, grid[-1] + gap / 2))[0]
     return gaussian_filter1d(counts / (len(values) * gap), width, mode="nearest")
+
+
+def draw_series(ax: Axes, values: xr.DataArray, **look: Any) -> None:
+    ax.plot(values["time"], values, **look)
+    ax.margins(x=0)
 
 
 def draw_density(ax: Axes, samples: ArrayLike, grid: np.ndarray, **look: Any) -> None:

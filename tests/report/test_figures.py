@@ -161,7 +161,10 @@ import sys, bamcafe_ext.verification, bamcafe_ext.report
 assert not {"torch", "matplotlib", "scipy.stats"} & set(sys.modules)
 import matplotlib
 before = dict(dict.items(matplotlib.rcParams))
+from bamcafe_ext.plots.style import BLUE
 from bamcafe_ext.plots import style
+import bamcafe_ext.plots.style
+assert bamcafe_ext.plots.style is style and style.BLUE == BLUE
 assert style.figure()[0]._repr_png_().startswith(b"\\x89PNG")
 assert "matplotlib.pyplot" not in sys.modules and before == dict(dict.items(matplotlib.rcParams))
 """

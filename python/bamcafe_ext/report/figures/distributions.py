@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from bamcafe_ext.plots import style
-from bamcafe_ext.plots.inputs import choose, choose_leads, require
+from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.inputs import choose, choose_leads, require
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -49,8 +49,7 @@ def densities(
         ax.set_ylabel(style.plain(f"Density (per {unit})") if unit else "Density")
         ax.set_ylim(bottom=0)
         ax.margins(x=0)
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def _lead_label(curve: xr.DataArray) -> str:

@@ -121,6 +121,13 @@ def time_axis(ax: Axes, times: ArrayLike, unit: str | None = None) -> None:
         ax.set_xlabel(plain(f"Time ({unit or 'model units'})"))
 
 
+def finished(fig: Figure) -> Figure:
+    """`fig`, with its vertical labels in line and its legend."""
+    fig.align_ylabels()
+    legend(fig)
+    return fig
+
+
 def whole_ticks(ax: Axes) -> None:
     """Put the horizontal ticks on whole numbers."""
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

@@ -1,4 +1,4 @@
-"""Figures against time: the forecast's fan, and the states that the smoother recovered."""
+"""Figures against time: the forecast's fan, the chances of events, a whole ring, and what the smoother recovered."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,10 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from bamcafe_ext.plots import style
-from bamcafe_ext.plots.inputs import Record, choose, field, require, series
+from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.inputs import Record, choose, field, require, series
 
 _Z90 = 1.645  # a normal distribution has 90% within this many standard deviations
+_EVENT_LOOKS = (
+    (style.VERMILION, "o", "-"),
+    (style.BLUE, "s", "--"),
+    (style.GREEN, "^", "-."),
+    (style.PURPLE, "D", ":"),
+    (style.ORANGE, "v", "-"),
+    (style.SKY, "P", "--"),
+)
 
 
 def fan_chart(
@@ -58,8 +66,7 @@ def fan_chart(
         _draw_record(ax, truth, variable, first, times.max(), style.line("truth"))
         _draw_record(ax, past, variable, first, times.max(), style.line("observed"))
     style.time_axis(axes[-1], times, time_unit)
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def draw_fan(ax: Axes, quantiles: xr.DataArray, system: str = "bamcafe") -> None:
@@ -120,7 +127,42 @@ def recovered(
         if observations is not None:
             style.title(ax, f"{variable}: {'observed' if seen else 'not observed directly'}")
     style.time_axis(axes[-1], times, time_unit)
-    style.legend(fig)
+    return style.finished(fig)
+
+
+def chances(probability: xr.DataArray, labels: Mapping[str, str], time_unit: str | None) -> Figure:
+    """A line for each event of `probability` (event, lead)."""
+    fig, (ax,) = style.panels(1, height=2.5)
+    times = probability["valid_time"].values
+    for index, (name, label) in enumerate(labels.items()):
+        colour, marker, dashes = _EVENT_LOOKS[index % len(_EVENT_LOOKS)]
+        look = style.line(label, color=colour, linestyle=dashes, marker=marker if len(times) <= 30 else "")
+        ax.plot(times, 100 * probability.sel(event=name).values, markersize=4, clip_on=False, **look)
+    ax.set_ylim(0, 100)
+    ax.set_ylabel("Chance (%)")
+    style.time_axis(ax, times, time_unit)
+    return style.finished(fig)
+
+
+def ring(
+    past: xr.Dataset, forecast: xr.Dataset, sites: Sequence[str], unit: str | None, time_unit: str | None
+) -> Figure:
+    """The mean and the standard deviation by time and site: as they were estimated, and then as they are forecast."""
+    fig, axes = style.figure(2, height=2.2, sharex=True)
+    times = np.concatenate([past["time"].values, forecast["valid_time"].values])
+    numbers = np.arange(1, len(sites) + 1)
+    panels = (("mean", "Mean", "viridis"), ("std", "Standard deviation", "magma"))
+    for ax, (key, quantity, colours) in zip(axes.flat, panels, strict=True):
+        parts = (past[f"smoothed_{key}"], forecast[key])
+        values = np.concatenate([part.sel(variable=list(sites)).transpose(..., "variable") for part in parts])
+        mesh = ax.pcolormesh(times, numbers, values.T, shading="nearest", cmap=colours)
+        fig.colorbar(mesh, ax=ax, pad=0.015, label=style.plain(f"{quantity} ({unit})" if unit else quantity))
+        ax.axvline(past["time"].values[-1], color="white", linestyle="--", linewidth=1.3)
+        ax.grid(False)
+        ax.locator_params(axis="y", integer=True)
+        ax.set_ylabel("Site")
+    style.title(axes[0, 0], f"{sites[0]} to {sites[-1]}")
+    style.time_axis(axes[-1, 0], times, time_unit)
     return fig
 
 
@@ -128,7 +170,6 @@ def _stack(count: int) -> tuple[Figure, list[Axes]]:
     fig, axes = style.figure(count, height={1: 3.0, 2: 2.2}.get(count, 1.7), sharex=True)
     for ax in axes.flat:
         ax.margins(x=0.015)
-    fig.align_ylabels()
     return fig, list(axes.flat)
 
 

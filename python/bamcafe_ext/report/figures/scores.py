@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bamcafe_ext.plots import style
-from bamcafe_ext.plots.inputs import choose, choose_leads, field, require
+from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.inputs import choose, choose_leads, field, require
 
 _DIMS = ("system", "lead", "variable")
 _IN_UNITS = {"rmse": "RMSE", "crps": "CRPS", "spread": "Spread"}
@@ -74,8 +74,7 @@ def skill(
             ax.set_ylim(bottom=0)
         else:
             ax.set_ylabel(style.plain(_PURE_NUMBERS.get(metric, metric)))
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def rank_histograms(
@@ -110,8 +109,7 @@ def rank_histograms(
         ax.set_ylabel("Share of starts (%)")
     for ax in axes[-1]:
         ax.set_xlabel("Outcome's quantile in the forecast" if len(shown) <= 3 else "Outcome's quantile", fontsize=9)
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def _metric(name: str, scores: xr.Dataset, metric: str) -> xr.DataArray:

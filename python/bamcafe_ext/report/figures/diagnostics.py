@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bamcafe_ext.plots import style
-from bamcafe_ext.plots.inputs import choose, field, require
+from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.inputs import choose, field, require
 
 _MOST_ROWS = 3
 
@@ -34,8 +34,7 @@ def training_curve(history: xr.Dataset) -> Figure:
     style.whole_ticks(ax)
     ax.set_xlabel("Epoch")
     ax.set_ylabel("Loss")
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def innovations(normalised: xr.DataArray, observed: Sequence[str] | None = None, *, lags: int = 24) -> Figure:
@@ -58,8 +57,7 @@ def innovations(normalised: xr.DataArray, observed: Sequence[str] | None = None,
         _draw_histogram(left, values[~np.isnan(values)])
         _draw_autocorrelation(right, values, min(lags, len(values) // 2))
         style.title(left, name)
-    style.legend(fig)
-    return fig
+    return style.finished(fig)
 
 
 def _draw_histogram(ax: Axes, values: np.ndarray) -> None:

@@ -1,20 +1,17 @@
-"""The report of `hindcast`."""
+"""The page of a hindcast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from itertools import product
 
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bamcafe_ext import plots
-from bamcafe_ext.assimilation.diagnostics import Diagnosis
-from bamcafe_ext.cli.configuration.schema import Presentation
-from bamcafe_ext.cli.fitting import Fitted
-from bamcafe_ext.cli.pages import sections
-from bamcafe_ext.cli.records import Record
-from bamcafe_ext.cli.wording import by_lead, featured, spell_times, units_of
-from bamcafe_ext.report import Facts, Picture, Report, Section, Table
+from bamcafe_ext.report.figures.scores import rank_histograms, skill
+from bamcafe_ext.report.formatting import spell_times, thinned
+from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
+from bamcafe_ext.report.sections import FitSummary, among
 from bamcafe_ext.verification.hindcast import Hindcast
 
 _TABLE_LEADS = 12
@@ -28,14 +25,15 @@ _SYSTEMS = {
 }
 
 
-def hindcast_page(
-    result: Hindcast, fitted: Fitted, diagnosis: Diagnosis, record: Record, shown: Presentation, warnings: Sequence[str]
-) -> Report:
-    forecaster, scores = result.forecaster, result.scores
-    columns = scores["variable"].values.tolist()
-    chosen, units = featured(shown, columns, columns), units_of(shown, forecaster.model)
-    note = sections.among(chosen, columns)
-    lines = partial(_skill, scores, chosen, units)
+def by_lead(score: xr.DataArray, most: int) -> pd.DataFrame:
+    """A score over (system, lead), with a row for each of at most `most` leads."""
+    return thinned(score.transpose("lead", "system").to_pandas().rename_axis("Lead"), most)
+
+
+def hindcast_page(result: Hindcast, fit: FitSummary) -> Report:
+    scores, columns = result.scores, result.scores["variable"].values.tolist()
+    chosen = fit.featured(columns, columns)
+    note, lines = among(chosen, columns), partial(_skill, scores, chosen, fit.units)
 
     def tables(score: str, caption: str) -> list[Table]:
         return [
@@ -44,13 +42,13 @@ def hindcast_page(
         ]
 
     bands = f"The bands are {scores.attrs['confidence']:.0%} intervals from a block bootstrap over the starts."
-    skill: list[Picture | Table] = [
+    scored: list[Block] = [
         Picture(lines("crps", "corr"), f"CRPS scores the whole distribution, and lower is better. {bands}{note}"),
         *tables("crps", "CRPS"),
         *tables("corr", "Correlation"),
     ]
     ranks = Picture(
-        plots.rank_histograms(result.pit.sel(system="bamcafe", drop=True), chosen),
+        rank_histograms(result.pit.sel(system="bamcafe", drop=True), chosen),
         "Where the outcomes fell within the forecasts. A flat histogram is reliable, a U shows intervals that are too "
         f"narrow, and a slope shows a bias.{note}",
     )
@@ -60,26 +58,16 @@ def hindcast_page(
         ),
         Picture(lines("rmse", "spread"), "The spread of a reliable forecast is about as large as its RMSE."),
     ]
-    parts = [
-        Section("Skill by lead", skill),
-        Section("Rank histograms", [ranks]),
-        Section("Coverage", coverage),
-        sections.diagnostics(diagnosis, fitted.posterior),
-        _method(result),
-        *sections.calibration(fitted.calibration),
-        sections.training(forecaster),
-        sections.reading(record),
-        sections.settings(forecaster),
-    ]
-    title = f"Hindcast: {shown.report.title}" if shown.report.title else f"Hindcast of {record.path.name}"
-    return Report(title, result.verdict, list(dict.fromkeys(warnings)), parts, sections.footer(forecaster))
+    results = [Section("Skill by lead", scored), Section("Rank histograms", [ranks]), Section("Coverage", coverage)]
+    title = f"Hindcast: {fit.title}" if fit.title else f"Hindcast of {fit.file}"
+    return fit.page(title, result.verdict, results, _method(result))
 
 
 def _skill(scores: xr.Dataset, variables: list[str], units: Mapping[str, str], *metrics: str) -> Figure:
     # Every system's coverage is near 0.9, where five bands would hide each other.
     banded = scores.sel(system=["bamcafe"]) if "coverage90" in metrics else scores
     lower, upper = (xr.Dataset({name: banded[f"{name}_{end}"] for name in metrics}) for end in ("lower", "upper"))
-    figure = plots.skill(scores, metrics, variables, lower=lower, upper=upper, units=units)
+    figure = skill(scores, metrics, variables, lower=lower, upper=upper, units=units)
     # On a record with seasons, persistence is so poor that it would press the other lines together.
     for ax, (variable, metric) in zip(figure.axes, product(variables, metrics), strict=True):
         if metric in ("crps", "rmse", "spread"):

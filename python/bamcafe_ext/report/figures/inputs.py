@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bamcafe_ext._runtime.arguments import listed
+
 Record: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 
 
@@ -25,7 +27,7 @@ def field(name: str, dataset: xr.Dataset, key: str, *dims: str) -> xr.DataArray:
     if not isinstance(dataset, xr.Dataset):
         raise TypeError(f"{name} is a {type(dataset).__name__}. Give a Dataset that has {key!r}.")
     if key not in dataset:
-        raise ValueError(f"{name} has no {key!r}. It has {_listed(list(dataset.data_vars))}.")
+        raise ValueError(f"{name} has no {key!r}. It has {listed(dataset.data_vars)}.")
     return require(f"{name}[{key!r}]", dataset[key], *dims)
 
 
@@ -36,10 +38,10 @@ def choose(array: xr.DataArray, dim: str, wanted: Any, most: int) -> list[Any]:
         return labels[:most]
     chosen = np.atleast_1d(wanted).tolist()
     if not chosen:
-        raise ValueError(f"No {dim} was chosen. Give at least one of {_listed(labels)}.")
+        raise ValueError(f"No {dim} was chosen. Give at least one of {listed(labels)}.")
     for label in chosen:
         if label not in labels:
-            raise ValueError(f"There is no {dim} {label!r}. Choose from {_listed(labels)}.")
+            raise ValueError(f"There is no {dim} {label!r}. Choose from {listed(labels)}.")
     return chosen
 
 
@@ -77,7 +79,3 @@ def series(record: Record | None, variable: Any) -> pd.Series | None:
         values = values.tz_convert(None)
     values = values.dropna().sort_index()
     return values if len(values) else None
-
-
-def _listed(labels: list[Any]) -> str:
-    return ", ".join(map(str, labels[:8])) + (", …" if len(labels) > 8 else "")

@@ -1,1 +1,0 @@
-"""The figures of each experiment, drawn from what its stages keep."""

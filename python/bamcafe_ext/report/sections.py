@@ -1,0 +1,143 @@
+"""What the pages say of a fitted forecaster, whatever else they show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext._runtime.provenance import VERSION
+from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovations
+from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
+from bamcafe_ext.report.formatting import format_value
+from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
+
+MOST_ROWS = 24
+
+_ALL_FIT, _FEATURED = 6, 4  # variables
+_HEADINGS = {
+    "count": "Values",
+    "mean": "Mean (ideally 0)",
+    "size": "Size (ideally 1)",
+    "autocorrelation": "Autocorrelation (ideally 0)",
+}
+
+
+class Event(NamedTuple):
+    variable: str
+    above: float | None
+    below: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSummary:
+    """A forecaster, the record behind it, and what its user wants to see."""
+
+    forecaster: Forecaster
+    posterior: xr.Dataset | None  # None after an update, as a saved forecaster does not hold it
+    diagnosis: Diagnosis | None
+    calibration: pd.DataFrame | None
+    warnings: Sequence[str]
+    file: str
+    account: Mapping[str, str]  # the reader's sentences by topic
+    columns: Mapping[str, Mapping[str, Any]]  # each one's column in the file, count, error_std and operator
+    title: str | None
+    chosen: Sequence[str]
+    units: Mapping[str, str]
+    events: Mapping[str, Event]
+
+    def featured(self, variables: Sequence[str], observed: Sequence[str]) -> list[str]:
+        """The user's choice; else all of a few variables; else those of events, and some seen and hidden ones."""
+        if chosen := [name for name in dict.fromkeys(self.chosen) if name in variables]:
+            return chosen
+        of_events = [event.variable for event in self.events.values() if event.variable in variables]
+        seen = [name for name in variables if name in observed]
+        hidden = [name for name in variables if name not in observed]
+        ranked = list(dict.fromkeys([*of_events, *seen[:1], *hidden[:1], *seen[1:2], *hidden[1:2], *variables]))
+        return ranked if len(ranked) <= _ALL_FIT else ranked[:_FEATURED]
+
+    def page(self, title: str, summary: Sequence[str], results: Sequence[Section], *method: Section) -> Report:
+        """The `results`, and then the sections on the fit."""
+        forecaster = self.forecaster
+        assert forecaster.history is not None
+        parts = [*results, *([] if self.diagnosis is None else [_diagnostics(self.diagnosis, self.posterior)]), *method]
+        if self.calibration is not None:
+            table = self.calibration.rename(columns=lambda name: name.replace("_", " ").capitalize())
+            caption = "Fitted to the observations by maximum likelihood."
+            parts.append(Section("Calibration", [Table(table.rename_axis("Parameter"), caption)]))
+        caption = "The networks' loss by epoch. Each keeps its weights from the epoch with the best held-out loss."
+        training = Section("Training", [Picture(training_curve(forecaster.history), caption)])
+        parts += [training, _reading(self), _settings(forecaster)]
+        return Report(
+            title, summary, self.warnings, parts, f"Made by bamcafe-ext {VERSION} with seed {forecaster.seed}."
+        )
+
+
+def among(shown: Sequence[str], every: Sequence[str]) -> str:
+    """A sentence for a caption, if it leaves variables out."""
+    if len(shown) == len(every):
+        return ""
+    return f" These are {len(shown)} of {len(every):,} variables; report.variables in the configuration picks others."
+
+
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _diagnostics(diagnosis: Diagnosis, posterior: xr.Dataset | None) -> Section:
+    table, caption = diagnosis.table, "Innovations of the fitted record, in predicted standard deviations."
+    if len(table) > MOST_ROWS // 2:
+        caption += f" These are the columns with the smallest and the largest, of {len(table):,}."
+        table = table.sort_values("size").iloc[[0, 1, 2, -3, -2, -1]]
+    blocks: list[Block] = [
+        "An innovation is an observation minus the filter's forecast of it. If the model and the stated errors are "
+        "right, the innovations are as large as the filter predicts, and one says nothing about the next.",
+        *(diagnosis.findings or ["Here they show no misfit that is large enough to matter."]),
+        Table(table.round(2).rename(columns=_HEADINGS).rename_axis("Observed"), caption),
+    ]
+    if posterior is not None:
+        figure = innovations(normalised_innovations(posterior))
+        blocks.append(Picture(figure, "The innovations' distribution and autocorrelation."))
+    return Section("Diagnostics", blocks)
+
+
+def _reading(fit: FitSummary) -> Section:
+    facts = {"File": fit.file} | {topic.capitalize(): text for topic, text in fit.account.items()}
+    rows = [
+        (_measured(name, column["operator"]), column["column"], column["count"], column["error_std"])
+        for name, column in fit.columns.items()
+    ]
+    shown = pd.DataFrame(rows[: MOST_ROWS // 2], columns=["Measures", "Column", "Values", "Error"])
+    caption = "The columns that were used, and their errors' standard deviations."
+    if len(shown) < len(rows):
+        caption += f" These are the first {len(shown)} of {len(rows):,}."
+    return Section("How the file was read", [Facts(facts), Table(shown, caption)])
+
+
+def _settings(forecaster: Forecaster) -> Section:
+    model, arguments = forecaster.model, forecaster.model._arguments()
+    facts: dict[str, Any] = {"Model": type(model).__name__, "Variables": listed(model.variables)}
+    for name, drift in list(arguments.get("drift", {}).items())[:MOST_ROWS]:
+        noise = arguments["noise"].get(name)
+        facts[f"d{name}"] = f"({drift}) dt" + (f" + ({noise}) dW" if noise else "")
+    smoother = forecaster._settings.recorded()
+    facts |= {
+        "Parameters": dict(model.parameters) or "none",
+        "Time unit": model.time_unit or "the record's own",
+        "Leads": listed(forecaster.leads, 12),
+        "Smoother": given({key: value for key, value in smoother.items() if key != "seed"}),
+        "Recipe": given(vars(forecaster.recipe)),
+        "Components": forecaster.components,
+        "Seed": forecaster.seed,
+    }
+    return Section("Settings", [Facts(facts)])
+
+
+def _measured(name: str, operator: Mapping[str, float] | None) -> str:
+    if operator is None or operator == {name: 1}:
+        return name
+    terms = [f"{format_value(weight)} × {variable}" for variable, weight in operator.items()]
+    return f"{name} = {' + '.join(terms if len(terms) <= 6 else [*terms[:5], '…'])}".replace("+ −", "− ")
