@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bamcafe_ext as bc
+from bamcafe_ext.forecasting.forecaster import settings_of
 from bamcafe_ext.learning import predictor  # noqa: F401  (now, so that it is instrumented)
 from targets.refusals import allowing_refusals
 
@@ -43,7 +44,7 @@ def load_and_use(path: Path, case: int) -> None:
     # Absurd numbers that are finite may overflow.
     with allowing_refusals(), np.errstate(all="ignore"):
         forecaster = bc.Forecaster.load(path, threads=1)
-        if forecaster._settings.dt >= _SHORTEST_STEP:
+        if settings_of(forecaster).dt >= _SHORTEST_STEP:
             _, record, instruments = _CASES[case]
             forecaster.update(bc.Observations(record, 1, **instruments))
         assert forecaster.forecast().mean().shape == (len(forecaster.leads), len(forecaster.variables))

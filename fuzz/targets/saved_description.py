@@ -1,6 +1,6 @@
 """The saved forecaster with a changed description or array, and a correct checksum: it is refused, or works."""
 
-import json
+import copy
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bamcafe_ext.forecasting.archive import DIMENSIONS, read_archive, write_archive
+from bamcafe_ext.storage.archive import read_archive, write_archive
 from targets.forecasters import load_and_use, saved_files
 
 WORDS: list[str] = []
@@ -18,7 +18,6 @@ VALUES = [
     *([], [1], [2, 1], [[1]], ["T"], ["T", "T"], {}, {"T": 1}, {"u9": 1}),
 ]
 NUMBERS = [0, -1, 1e-30, 1e30, np.nan, np.inf]
-_AXES = sorted({axis for axes in DIMENSIONS.values() for axis in axes})
 _parts = cache(read_archive)
 
 
@@ -32,28 +31,26 @@ def seeds(scratch: Path) -> Iterator[bytes]:
 
 def check(data: bytes, scratch: Path) -> None:
     case = sum(data[:1]) % 2
-    text, arrays = _parts(scratch / f"forecaster-{case}.nc")
-    description, arrays = json.loads(text), dict(arrays)
+    state = copy.deepcopy(_parts(scratch / f"forecaster-{case}.nc"))
     for kind, place, value in zip(data[1:7:3], data[2:7:3], data[3:7:3], strict=False):
-        if kind % 8 < 6:
-            _edit_description(description, kind % 8, place, value)
-        else:
-            _edit_arrays(arrays, kind % 8, place, value)
-    write_archive(scratch / "described.nc", json.dumps(description), arrays, 0)
+        entries = [
+            (holder, key) for holder, key in _entries(state) if isinstance(holder[key], np.ndarray) == (kind % 8 > 5)
+        ]
+        if entries:
+            (_edit_array if kind % 8 > 5 else _edit_entry)(*entries[place % len(entries)], kind % 8, value)
+    write_archive(scratch / "described.nc", state, 0)
     load_and_use(scratch / "described.nc", case)
 
 
-def _edit_description(description: dict[str, Any], kind: int, place: int, value: int) -> None:
-    entries = list(_entries(description))
-    holder, key = entries[place % len(entries)]
+def _edit_entry(holder: Any, key: Any, kind: int, value: int) -> None:
     if kind == 0:
         del holder[key]
     elif kind == 1 and isinstance(holder[key], int | float) and abs(holder[key]) < 1e300:
         holder[key] += value % 5 - 2
-    elif kind == 2 and isinstance(holder, dict):
+    elif kind == 2 and isinstance(holder, dict) and not isinstance(holder[key], dict):
         holder[str(VALUES[value % len(VALUES)])] = holder.pop(key)
     else:
-        holder[key] = json.loads(json.dumps(VALUES[value % len(VALUES)]))
+        holder[key] = copy.deepcopy(VALUES[value % len(VALUES)])
 
 
 def _entries(holder: Any) -> Iterator[tuple[Any, Any]]:
@@ -62,15 +59,12 @@ def _entries(holder: Any) -> Iterator[tuple[Any, Any]]:
         yield from _entries(holder[key])
 
 
-def _edit_arrays(arrays: dict[str, np.ndarray], kind: int, place: int, value: int) -> None:
-    if kind == 6:  # one dimension gets another length, in every array that has it
-        axis = _AXES[place % len(_AXES)]
-        for name, axes in DIMENSIONS.items():
-            if axis in axes and (size := arrays[name].shape[axes.index(axis)]):
-                length = (0, 1, size - 1, size + 1)[value % 4]
-                arrays[name] = arrays[name].take(range(length), axes.index(axis), mode="clip")
+def _edit_array(arrays: dict[str, np.ndarray], name: str, kind: int, value: int) -> None:
+    if kind == 6:  # one axis gets another length
+        axis = value // 4 % arrays[name].ndim
+        if size := arrays[name].shape[axis]:
+            arrays[name] = arrays[name].take(range((0, 1, size - 1, size + 1)[value % 4]), axis, mode="clip")
         return
-    name = list(DIMENSIONS)[place % len(DIMENSIONS)]
     with np.errstate(all="ignore"):
         array = arrays[name].astype((arrays[name].dtype, "f4", "f8", "i8")[value % 4])
         if array.size and value >= 64:

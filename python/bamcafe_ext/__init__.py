@@ -2,10 +2,10 @@
 
 from bamcafe_ext import models
 from bamcafe_ext._runtime.provenance import VERSION as __version__
-from bamcafe_ext.assimilation.calibration import calibrate
-from bamcafe_ext.assimilation.smoothing import smooth
-from bamcafe_ext.data.observations import Observations
+from bamcafe_ext.assimilation.diagnostics import diagnose
+from bamcafe_ext.assimilation.methods import smooth
 from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.fitting.calibration import calibrate
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
@@ -14,8 +14,9 @@ from bamcafe_ext.models.function import Function
 from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.ornstein_uhlenbeck import match_ou
 from bamcafe_ext.models.simulation import simulate
+from bamcafe_ext.observing.observations import Observations
 from bamcafe_ext.verification import relative_entropy, verify
-from bamcafe_ext.verification.hindcast import hindcast
+from bamcafe_ext.verification.hindcast import hindcast, score_forecaster
 
 __all__ = [
     "DivergenceError",
@@ -27,11 +28,13 @@ __all__ = [
     "Recipe",
     "__version__",
     "calibrate",
+    "diagnose",
     "hindcast",
     "match_ou",
     "models",
     "read_table",
     "relative_entropy",
+    "score_forecaster",
     "simulate",
     "smooth",
     "verify",

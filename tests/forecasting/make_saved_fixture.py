@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bamcafe_ext as bc
-from bamcafe_ext.forecasting.archive import FORMAT_VERSION
+from bamcafe_ext.storage.archive import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 

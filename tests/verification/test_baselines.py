@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import bamcafe_ext as bc
-from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.grid import Grid
+from bamcafe_ext.data.steps import Steps
+from bamcafe_ext.observing.observations import record_of
 from bamcafe_ext.verification.autoregression import Autoregression
 from bamcafe_ext.verification.baselines import BASELINES, score_baselines
 from bamcafe_ext.verification.cells import Scores, score_shape
@@ -25,13 +25,11 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def scored(values, trained, leads=(1, 2, 6), error_std=0.1, freq=None):
     """Each baseline's `Scores` over (start, lead), and the outcomes."""
     index = pd.date_range("1700", periods=len(values), freq=freq) if freq else np.arange(len(values))
-    obs = bc.Observations(pd.DataFrame({"x": values}, index), error_std)
-    seen = obs._rows[:trained]
-    grid = Grid.of(seen.labels, Clock.of(seen.labels, "day"), None)
-    tracker = SimpleNamespace(
-        grid=grid, seen=seen, instruments=obs._instruments, settings=SimpleNamespace(seed=0), filled=lambda rows: rows
-    )
-    schedule = Schedule.of(tracker, obs._rows[trained:], ["x"], leads)
+    whole = record_of(bc.Observations(pd.DataFrame({"x": values}, index), error_std))
+    record, problem = whole.with_rows(whole.rows[:trained]), SimpleNamespace(settings=SimpleNamespace(seed=0))
+    steps = Steps.of(record.rows.labels, record.clock, "day", None)
+    present = SimpleNamespace(steps=steps, record=record, problem=problem, filled=lambda rows: rows)
+    schedule = Schedule.of(present, whole.rows[trained:], ["x"], leads)
     results = score_baselines(schedule, 0)
     return dict(zip(BASELINES, (Scores(*fields) for fields in results), strict=True)), schedule.outcomes[..., 0]
 

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import bamcafe_ext as bc
-from bamcafe_ext.verification import cells, rolling, schedule
+from bamcafe_ext.observing.observations import record_of
+from bamcafe_ext.verification import cells, hindcast, schedule
 from bamcafe_ext.verification.hindcast import score_forecaster
 from forecasting.twins import ERROR, OSCILLATOR, assert_same, fitted, kalman_forecasts, observed, record, tiny
 
@@ -80,7 +81,7 @@ def test_all_that_is_fitted_sees_the_training_period_alone(table):
 
 
 def test_batches_do_not_change_the_result_and_the_forecaster_is_left_alone(result, table, monkeypatch):
-    monkeypatch.setattr(rolling, "_VALUES_AT_ONCE", 200 * 3 * 70)
+    monkeypatch.setattr(hindcast, "_VALUES_AT_ONCE", 200 * 3 * 70)
     before = result.forecaster.forecast()
     again = score_forecaster(result.forecaster, observed(table[120:]))
     xr.testing.assert_allclose(again.scores, result.scores, rtol=1e-6)
@@ -112,12 +113,12 @@ def test_many_starts_are_thinned_over_all_seasons(result, table, monkeypatch):
 )
 def test_train_until_includes_its_whole_period(given, last):
     obs = observed(pd.DataFrame({"T": 0.0}, pd.date_range("2000", "2003", freq="6h")))
-    assert schedule.training_rows(obs._rows, given).labels[-1] == pd.Timestamp(last)
+    assert record_of(obs).training_part(given).rows.labels[-1] == pd.Timestamp(last)
 
 
 @pytest.mark.parametrize("given", [0.3, "0.3", 0.35])
 def test_train_until_may_be_a_number(given):
-    assert len(schedule.training_rows(observed(pd.DataFrame({"T": 0.0}, 0.1 * np.arange(9)))._rows, given)) == 4
+    assert len(record_of(observed(pd.DataFrame({"T": 0.0}, 0.1 * np.arange(9)))).training_part(given).rows) == 4
 
 
 @pytest.mark.parametrize(

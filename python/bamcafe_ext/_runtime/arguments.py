@@ -54,12 +54,18 @@ def precision(dtype: Any) -> str:
 def real_array(name: str, value: Any) -> np.ndarray:
     """`value` in double precision. It may be the caller's own array, so it is only ever read."""
     try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        array = unmasked(value)
         if array.dtype.kind in "fiuO":
             return array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
         pass
     raise TypeError(f"{name} must be an array of real numbers, not {shown(value)}.")
+
+
+def unmasked(value: Any) -> np.ndarray:
+    """`value` as an array, with NaN for what is masked. ``np.asarray`` would pass off what lies under a mask."""
+    array = np.ma.asarray(value) if isinstance(value, list | tuple | np.ma.MaskedArray) else np.asarray(value)
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else np.asarray(array)
 
 
 def near_miss(word: Any, options: Iterable[str]) -> str:
@@ -72,6 +78,10 @@ def near_miss(word: Any, options: Iterable[str]) -> str:
 def listed(names: Iterable[Any], most: int = 8) -> str:
     words = [str(name) for name in names]
     return ", ".join(words if len(words) <= most else [*words[: most - 2], "…", words[-1]])
+
+
+def name_of(code: Any) -> str:
+    return str(getattr(code, "__name__", type(code).__name__))
 
 
 def shown(value: Any) -> str:

@@ -1,7 +1,6 @@
 """Are the innovations as large as the model and the stated errors predict, and are they white?"""
 
 import warnings
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from bamcafe_ext._runtime.arguments import listed
 _FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
 FAR_TOO_LARGE_ONCE = 10
 _ROWS_CHECKED = 2000
-_WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps the smaller
 
 # A finding must be both significant and large enough to matter.
 _SIGMAS = 3.5
@@ -49,21 +47,6 @@ def warn_of_misfit(posterior: xr.Dataset) -> None:
             f"({sizes.max():.3g} standard deviations). Check that the data have the model's units and zero (an anomaly "
             "is not a temperature in kelvin). If they do, raise error_std, the model's noise or inflation.",
             stacklevel=4,
-        )
-
-
-def warn_of_swamping(innovation_std: np.ndarray, error_std: np.ndarray, columns: Sequence[str]) -> None:
-    """An observation's weight is its innovation's size over its error. Both arrays are (time, column)."""
-    weights = innovation_std / error_std
-    if not (weights > _WIDEST_RANGE).any():
-        return
-    swamping = (weights > _WIDEST_RANGE * np.fmin.reduce(weights, axis=1, keepdims=True)).any(axis=0)
-    if swamping.any():
-        warnings.warn(
-            f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping).tolist())} is below "
-            f"{1 / _WIDEST_RANGE:g} of the ensemble's spread, so the other columns are lost in rounding. "
-            "For an exact value, give an error of about 1e-8 of the spread.",
-            stacklevel=6,
         )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bamcafe_ext.models.model import Geometry
+from bamcafe_ext.models.space import Space
 
 Sparse = list[list[tuple[int, float]]]
 
@@ -27,11 +27,12 @@ def gaspari_cohn(r: np.ndarray) -> np.ndarray:
     return np.where(r <= 1, near, (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far))
 
 
-def localize(geometry: Geometry, weights: Sparse, radius: float, taper: str) -> Localization:
+def localize(space: Space, weights: Sparse, radius: float, taper: str) -> Localization:
     """A column that sums several variables is as near to a domain as the nearest of them."""
     from scipy.spatial import KDTree
 
-    positions, period = geometry.positions, geometry.period
+    positions, period = space.positions, space.period
+    assert positions is not None
     if period is not None:
         length = np.where(period > 0, period, 1)
         positions = np.where(period > 0, positions % length % length, positions)  # twice, as −1e-20 % 1 is 1

@@ -5,138 +5,95 @@ that far ahead and then steps back. Each chunk is thus written whole and once, a
 replaced atomically. After a kill, the block that was under way is simply done again.
 """
 
+import dataclasses
+import hashlib
 import json
-import math
-import shutil
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext._runtime.atomic import exclusively, flush, replacing
 from bamcafe_ext._runtime.cluster import require_extra
 from bamcafe_ext._runtime.progress import Report, part, progress
-from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext._runtime.resources import require_disk, require_memory
-from bamcafe_ext.assimilation import posterior
-from bamcafe_ext.assimilation.manifest import differences, manifest_of
-from bamcafe_ext.assimilation.smoother import Smoother, Snapshot
-from bamcafe_ext.assimilation.stored_array import stored_array
-from bamcafe_ext.data.observations import Observations, Rows
+from bamcafe_ext._runtime.seeds import Purpose, generator
+from bamcafe_ext.assimilation.problem import Settings
+from bamcafe_ext.assimilation.smoother import Smoother, Snapshot, labelled
+from bamcafe_ext.data.records import Rows
+from bamcafe_ext.models.description import describe
+from bamcafe_ext.models.starts import for_members, given_start
+from bamcafe_ext.storage.folder import Folder
 
-FORMAT_VERSION = 1
-
-_LOCK = ".bamcafe.lock"
-_MANIFEST = ".bamcafe.json"
-_CHECKPOINT = ".checkpoint.npz"
-_DRAFT = ".draft"
-_MANIFEST_TYPES = {"version": str, "block": int, "seed": int, "trajectories": int, "variables": list}
 _BLOCK_BYTES = 1 << 23
 _LONGEST_BLOCK = 500
 _KEEP_LESS = "keep fewer trajectories or variables"
+_PROJECTIONS = 4
+_ROUNDING = 1e-6  # of the state: a function may compute in single precision, and resume on another kind of CPU
 
 
 def stored_settings(path: Path) -> dict[str, Any]:
-    """What the store at `path` was made with, or nothing if there is none yet."""
-    path = _located(path)
-    names = {entry.name for entry in path.iterdir()} if path.is_dir() else {path.name} if path.exists() else set()
-    # The lock is made first and the manifest last, so the one without the other is a store that is being laid out.
-    if not names or (_LOCK in names and not names & {_MANIFEST, _CHECKPOINT}):
-        return {}
-    try:
-        manifest = json.loads((path / _MANIFEST).read_bytes())
-        is_newer = manifest["format_version"] > FORMAT_VERSION
-        is_whole = all(isinstance(manifest.get(name), kind) for name, kind in _MANIFEST_TYPES.items())
-    except (FileNotFoundError, NotADirectoryError):
-        raise ValueError(f"{path} exists, and is not a store that smooth made. Give another path.") from None
-    except (ValueError, KeyError, TypeError):
-        is_newer = is_whole = False
-    if is_newer:
-        raise ValueError(f"The store {path} is from a newer version of bamcafe-ext. Upgrade it.")
-    if not is_whole or manifest["block"] < 1:
-        raise _damaged(path, _MANIFEST)
-    return manifest
+    return Folder(path).manifest()
 
 
-def smooth_into_store(smoother: Smoother, obs: Observations, x0: Any, path: Path) -> xr.Dataset:
-    """Take a new smoother to the last row of `obs`, from wherever the store has got to. The result is lazy."""
+def smooth_into_store(smoother: Smoother, path: Path) -> xr.Dataset:
+    """Take a new smoother to the last row of its record, from wherever the store has got to. The result is lazy."""
     for package in ("zarr", "dask"):
         require_extra(package, "store=")
-    path, wanted = _located(path), manifest_of(smoother, obs, x0)
+    folder, wanted = Folder(path), _manifest(smoother)
     # A finished store is only read. So it needs no lock, and may be shared or read-only.
-    if _resume(path, smoother, obs, wanted) < len(obs):
-        path.mkdir(parents=True, exist_ok=True)
-        busy = f"Another run is writing to the store {path}. Let it finish, or give another path."
-        with exclusively(path / _LOCK, busy):
-            _finish(path, smoother, obs, x0, wanted)
-    return _lazy(path, smoother, obs).assign_attrs(version=stored_settings(path)["version"])
+    if _resume(folder, smoother, wanted) < len(smoother.problem.record.rows):
+        with folder.writing():
+            _finish(folder, smoother, wanted)
+    return _lazy(folder, smoother).assign_attrs(version=folder.manifest()["version"])
 
 
-def _located(path: Path) -> Path:
-    if len(path.parts) > 1 and path.parts[0].endswith(":"):
-        raise ValueError(f"store looks like an address ({path.parts[0]}//…). Give a folder on a mounted file system.")
-    return path.expanduser().resolve()  # workers that read the result have working folders of their own
-
-
-def _damaged(path: Path, name: str) -> ValueError:
-    return ValueError(f"The store {path} is damaged: {name} is missing or unreadable. Restore it, or delete the store.")
-
-
-def _resume(path: Path, smoother: Smoother, obs: Observations, wanted: dict[str, Any]) -> int:
+def _resume(folder: Folder, smoother: Smoother, wanted: dict[str, Any]) -> int:
     """Put the smoother at the store's checkpoint, and return the number of rows before it."""
-    if not (found := stored_settings(path)):
+    if not (found := folder.manifest()):
         return 0
-    if other := differences(found, wanted):
+    if other := _differences(found, wanted):
         raise ValueError(
-            f"The store {path} was made with other settings: {', '.join(other)}. "
+            f"The store {folder.path} was made with other settings: {', '.join(other)}. "
             "Repeat the call that made it, delete it, or give another path."
         )
-    if not (path / _CHECKPOINT).exists():
-        return 0
-    try:
-        with (path / _CHECKPOINT).open("rb") as file, np.load(file, allow_pickle=False) as saved:
-            snapshot = Snapshot(float(saved["time"]), int(saved["cycles"]), saved["state"], saved["window"])
-        smoother.restore(snapshot)
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise _damaged(path, _CHECKPOINT) from None
-    # Zarr reads an absent chunk as NaN, and the scratch disks of clusters purge old files.
-    for name, array in _templates(smoother, obs._rows).items():
-        if size := found["block"] * math.prod(array.shape[1:]) * array.itemsize:
-            for chunk in (_chunk_name(name, number) for number in range(math.ceil(snapshot.cycles / found["block"]))):
-                if not (path / chunk).is_file() or (path / chunk).stat().st_size != size:
-                    raise _damaged(path, chunk)
-    return snapshot.cycles
+    with folder.checkpoint() as saved:
+        if saved is None:
+            return 0
+        done = int(saved["cycles"])
+        (time,) = smoother.run.clock.times(smoother.problem.record.rows.labels[[done - 1]])
+        smoother.restore(Snapshot(float(time), done, saved["state"], saved["window"]))
+    for name, array in _templates(smoother).items():
+        folder.require_chunks(name, array, done, found["block"])
+    return done
 
 
-def _finish(path: Path, smoother: Smoother, obs: Observations, x0: Any, wanted: dict[str, Any]) -> None:
-    rows, found = obs._rows, stored_settings(path)
-    done = _resume(path, smoother, obs, wanted)  # again, as another run may have gone on before the lock was ours
-    row_bytes, lag = smoother.bytes_per_row(rows.values.shape[1]), smoother.settings.lag
+def _finish(folder: Folder, smoother: Smoother, wanted: dict[str, Any]) -> None:
+    rows, found = smoother.problem.record.rows, folder.manifest()
+    done = _resume(folder, smoother, wanted)  # again, as another run may have gone on before the lock was ours
+    row_bytes, lag = smoother.bytes_per_row(), smoother.settings.lag
     # At four lags or more, looking ahead adds at most a quarter to the work.
     block = found.get("block") or min(max(min(_BLOCK_BYTES // row_bytes, _LONGEST_BLOCK), 4 * lag, 1), len(rows))
     require_memory((block + 2 * lag) * row_bytes, f"A block of {block:,} rows", f"Lower lag, or {_KEEP_LESS}.")
-    require_disk(path, (len(rows) - done) * row_bytes, f"The store {path}", f"Make room, or {_KEEP_LESS}.")
+    require_disk(
+        folder.path, (len(rows) - done) * row_bytes, f"The store {folder.path}", f"Make room, or {_KEEP_LESS}."
+    )
     if not done:
-        smoother.start(rows, x0)
-    for leftover in list(path.rglob(".*.tmp")):  # of writes that a kill cut short
-        leftover.unlink()
+        smoother.start()
     if not found:
-        _lay_out(path, smoother, obs, wanted | {"format_version": FORMAT_VERSION, "version": VERSION, "block": block})
+        folder.lay_out(_lazy(folder, smoother), wanted, block)
 
     with progress("Smoothing") as report:
         for first in range(done, len(rows), block):
             last = min(first + block, len(rows))
             for name, values in _block(smoother, rows, first, last, part(report, first, last - first, len(rows))):
-                _write_chunk(path / _chunk_name(name, first // block), values, block)
-            with replacing(path / _CHECKPOINT) as temporary, temporary.open("wb") as file:
-                np.savez(file, **vars(smoother.snapshot()))
+                folder.write_chunk(name, first // block, values, block)
+            folder.write_checkpoint(vars(smoother.snapshot()))
 
 
 def _block(smoother: Smoother, rows: Rows, first: int, last: int, report: Report) -> list[tuple[str, np.ndarray]]:
     """The final values of some rows, by name. The smoother is left at the last of them."""
-    values, lag = posterior.arrays(smoother.assimilate(rows[first:last], report)), smoother.settings.lag
+    values, lag = smoother.assimilate(rows[first:last], report).by_name(), smoother.settings.lag
     snapshot = smoother.snapshot()
     ahead, pending = smoother.assimilate(rows[last : last + lag]).smoothed, min(lag, last)
     count = min(pending, last - first)
@@ -146,48 +103,69 @@ def _block(smoother: Smoother, rows: Rows, first: int, last: int, report: Report
     return [(name, array) for name, array in values.items() if array.size]
 
 
-def _templates(smoother: Smoother, rows: Rows) -> dict[str, np.ndarray]:
+def _templates(smoother: Smoother) -> dict[str, np.ndarray]:
     """The result's arrays, with no rows."""
-    return posterior.arrays(smoother.assimilate(rows[:0]))
+    return smoother.assimilate(smoother.problem.record.rows[:0]).by_name()
 
 
-def _chunk_name(name: str, number: int) -> str:
-    return f"{name}/{number}" + ".0" * (len(posterior.DIMENSIONS[name]) - 1)
-
-
-def _write_chunk(file: Path, values: np.ndarray, block: int) -> None:
-    """An uncompressed chunk is its values, padded. Zarr's own writer does not wait until they are on the disk."""
-    with replacing(file) as temporary, temporary.open("wb") as stream:
-        stream.write(np.ascontiguousarray(values).data)
-        stream.write(bytes((block - len(values)) * values[0].nbytes))
-
-
-def _lay_out(path: Path, smoother: Smoother, obs: Observations, manifest: dict[str, Any]) -> None:
-    """Write the labels and the shapes, and then the manifest, which makes the folder a store."""
-    layout, block = _lazy(path, smoother, obs).chunk(), manifest["block"]  # with Dask, no values are written
-    encoding = {
-        # Random samples do not compress.
-        name: {"compressors": None, "chunks": (block, *(max(size, 1) for size in array.shape[1:]))}
-        for name, array in layout.data_vars.items()
-    }
-    draft = path / _DRAFT  # Zarr wants a folder of its own, and would delete the lock
-    layout.to_zarr(
-        draft, mode="w", compute=False, zarr_format=2, consolidated=True, encoding=encoding, safe_chunks=False
-    )
-    for entry in draft.rglob("*"):
-        flush(entry)
-    for entry in list(draft.iterdir()):
-        shutil.rmtree(path / entry.name, ignore_errors=True)  # from a run that was killed at this point
-        entry.replace(path / entry.name)
-    draft.rmdir()
-    with replacing(path / _MANIFEST) as temporary:
-        temporary.write_text(json.dumps(manifest))
-
-
-def _lazy(path: Path, smoother: Smoother, obs: Observations) -> xr.Dataset:
+def _lazy(folder: Folder, smoother: Smoother) -> xr.Dataset:
     """The labels are the record's own, so they are the same as those of a result in memory."""
-    values = {}
-    for name, array in _templates(smoother, obs._rows).items():
-        shape = (len(obs), *array.shape[1:])
-        values[name] = np.empty(shape, array.dtype) if 0 in shape else stored_array(path / name, shape, array.dtype)
-    return posterior.labelled(values, obs._rows.labels, smoother.run.model, smoother.settings, obs._instruments)
+    labels = smoother.problem.record.rows.labels
+    values = {name: folder.lazy(name, array, len(labels)) for name, array in _templates(smoother).items()}
+    return labelled(values, labels, smoother.problem)
+
+
+def _manifest(smoother: Smoother) -> dict[str, Any]:
+    """Everything that the result depends on, as it comes back from JSON."""
+    record, model, x0 = smoother.problem.record, smoother.run.model, smoother.problem.x0
+    rows, instruments = record.rows, record.instruments
+    start = None if x0 is None else given_start(x0, model, smoother.run.dtype)
+    manifest = dataclasses.asdict(smoother.settings) | {
+        # Mappings compare equal in any order, but the order of the variables and the columns matters.
+        "model": [describe(model), model.variables],
+        "observations": _digest(rows.labels.view(np.int64), rows.values),
+        "error_std": _digest(rows.error_std),
+        "operator": list(instruments.operator.items()),
+        "error_correlation": None if instruments.correlation is None else _digest(instruments.correlation),
+        "x0": None if start is None else _digest(start),
+        "trial_step": None if smoother.run.structure.stepper.equation else _trial_step(smoother, start),
+    }
+    return json.loads(json.dumps(manifest))
+
+
+def _differences(found: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The names of the settings that differ. One that is newer than the store counts as having its default."""
+    found = {name: getattr(Settings, name, None) for name in wanted} | found
+    names = [name for name in wanted if name != "trial_step" and found[name] != wanted[name]]
+    before, now = found.get("trial_step"), wanted["trial_step"]
+    if not names and before and now and not np.allclose(before, now, 0, _ROUNDING):
+        return ["the model's step function"]
+    return names
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        for first in range(0, len(array), 1024):
+            part = array[first : first + 1024]
+            # NaN has many bit patterns, and which one arises depends on the CPU.
+            digest.update((np.where(np.isnan(part), np.nan, part) if part.dtype.kind == "f" else part).tobytes())
+    return digest.hexdigest()
+
+
+def _trial_step(smoother: Smoother, start: np.ndarray | None) -> list[float] | None:
+    """A few numbers that sum up one step of a `Function`, whose code may have been edited under the same name.
+
+    A function that draws from a generator of its own never repeats itself, and gives None.
+    """
+    run = dataclasses.replace(smoother.run, seed=0)
+    members, labels = smoother.settings.members, smoother.problem.record.rows.labels
+    rng, (mean, std) = generator(0, Purpose.SMOOTHER_START), run.structure.initial.T
+    state = mean + std * rng.standard_normal((members, len(mean))) if start is None else for_members(start, members)
+    legs = np.array([[run.clock.times(labels[:1])[0], run.dt, 1]])
+    first, again = (run.paths(state, legs, range(len(mean)), Purpose.SMOOTHER)[0].astype(float) for _ in range(2))
+    size = np.maximum(np.abs(state).max(axis=0), np.abs(first).max(axis=0))
+    scale = np.where(size > 0, size, 1) * np.sqrt(first.size)
+    weights = rng.standard_normal((_PROJECTIONS, members)), rng.standard_normal((_PROJECTIONS, len(mean))) / scale
+    values, repeated = (((weights[0] @ (moved - state)) * weights[1]).sum(axis=1) for moved in (first, again))
+    return values.tolist() if np.allclose(values, repeated, 0, _ROUNDING) else None

@@ -8,7 +8,7 @@ from pydantic import AliasChoices, BaseModel, Field, ValidationError
 from bamcafe_ext.assimilation.diagnostics import Diagnosis
 from bamcafe_ext.cli.configuration.schema import Observe, Presentation, Reading
 from bamcafe_ext.data.tables import Choices
-from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 
 
 class _Frame(BaseModel):
@@ -37,8 +37,8 @@ class FirstRun(BaseModel):
     @classmethod
     def of(cls, forecaster: Forecaster) -> tuple[Self, pd.DataFrame]:
         """Also gives the values seen so far, under the names that they have in the file."""
-        tracker, _ = forecaster._require_fit()
-        seen, operator = tracker.seen, tracker.instruments.operator
+        record = (fitted := fitted_of(forecaster)).present.record
+        seen, operator = record.rows, record.instruments.operator
         # A forecaster that was saved from Python has its own columns, each with its latest error.
         errors = pd.DataFrame(seen.error_std).where(pd.notna(seen.values)).ffill().iloc[-1].fillna(1)
         tables = {
@@ -46,7 +46,7 @@ class FirstRun(BaseModel):
             for name, error in zip(operator, errors, strict=True)
         }
         try:
-            run = cls.model_validate(forecaster._source or {"reading": Reading(observe=tables)})
+            run = cls.model_validate(fitted.notes or {"reading": Reading(observe=tables)})
         except ValidationError:
             raise ValueError("Its note on how the record was read is damaged. Fit again.") from None
         run.choices.complete_from(seen.labels)
@@ -59,4 +59,4 @@ class FirstRun(BaseModel):
         return self.model_copy(update=frames | {"findings": diagnosis.findings})
 
     def save_in(self, forecaster: Forecaster) -> None:
-        forecaster._source = self.model_dump(mode="json")
+        fitted_of(forecaster).notes = self.model_dump(mode="json")

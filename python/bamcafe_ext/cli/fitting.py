@@ -15,12 +15,12 @@ import xarray as xr
 from bamcafe_ext._runtime.cluster import require_extra
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext._runtime.stages import Stages
-from bamcafe_ext.assimilation.calibration import calibrate
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import SMOOTHER_KEYS
 from bamcafe_ext.cli.configuration.setup import Setup
-from bamcafe_ext.data.observations import Observations
-from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.fitting.calibration import calibrate
+from bamcafe_ext.forecasting.forecaster import Forecaster, settings_of
+from bamcafe_ext.observing.observations import Observations
 
 LONG_RECORD = 10**8  # rows × variables × members, from which the smoother keeps checkpoints
 REPORTED_ROWS = 20_000
@@ -118,7 +118,7 @@ def _calibrate(setup: Setup, obs: Observations, arguments: dict[str, Any], clien
 
 
 def _store(forecaster: Forecaster, obs: Observations, stages: Stages) -> Path | None:
-    size = len(obs) * len(forecaster.model.variables) * forecaster._settings.members
+    size = len(obs) * len(forecaster.model.variables) * settings_of(forecaster).members
     if stages.folder is None or size < LONG_RECORD or not all(map(importlib.util.find_spec, ("dask", "zarr"))):
         return None
     store = stages.folder / "smoothing.zarr"

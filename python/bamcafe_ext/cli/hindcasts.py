@@ -12,9 +12,10 @@ from bamcafe_ext.cli.forecasts import reviewed, summary_of
 from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.records import read_record
 from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.observing.observations import observations_of, record_of
 from bamcafe_ext.report.hindcast import by_lead, hindcast_page
 from bamcafe_ext.verification.hindcast import score_forecaster
-from bamcafe_ext.verification.schedule import scored_columns, training_rows
+from bamcafe_ext.verification.schedule import scored_columns
 
 _PRINTED_LEADS, _PRINTED_VARIABLES = 7, 2
 
@@ -27,11 +28,8 @@ def run_hindcast(
         path = data or setup.record_path
         output.check(["scores.nc", REPORT], [config, path])
         record = read_record(path, setup.config, setup.model)
-        try:
-            training = record.obs._with_rows(training_rows(record.obs._rows, train_until))
-        except ValueError as error:
-            raise ValueError(str(error).replace("train_until is", "--train-until is")) from None
-        scored_columns(training._instruments, Forecaster(setup.model, **setup.arguments).variables)
+        training = observations_of(record_of(record.obs).training_part(train_until, "--train-until"))
+        scored_columns(record_of(training).instruments, Forecaster(setup.model, **setup.arguments).variables)
 
         stages = output.stages(setup.identity(), record.identity(), len(training))
         with output.held(), connected(scheduler) as client:

@@ -13,6 +13,7 @@ from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data
 from bamcafe_ext.cli.configuration.template import template
 from bamcafe_ext.cli.records import advising
+from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.data.tables import read_table
 from bamcafe_ext.report.formatting import spell_times
 
@@ -23,7 +24,7 @@ def run_inspect(path: Path, settings: Sequence[str]) -> None:
     frame, _ = _read(path, settings)
     account = {topic.capitalize(): text for topic, text in frame.attrs["reading"].items()}
     terminal.facts({"File": str(path)} | account)
-    times, rows = pd.Series(spell_times(frame.index.values), frame.index), []
+    times, rows = pd.Series(spell_times(frame.index.values, Clock.of("The times", frame.index)), frame.index), []
     for number, (name, column) in enumerate(frame.iloc[:, :_MOST_COLUMNS].items(), 1):
         known = column.dropna()
         row = {"No.": number, "Column": name, "Values": len(known), "Missing": len(column) - len(known)}

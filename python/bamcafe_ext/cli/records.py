@@ -13,9 +13,9 @@ import pandas as pd
 from bamcafe_ext._runtime.arguments import listed, near_miss
 from bamcafe_ext.cli.configuration.schema import Data, Observe, Reading
 from bamcafe_ext.cli.configuration.setup import blaming, ring_sites
-from bamcafe_ext.data.observations import Observations
 from bamcafe_ext.data.tables import Choices, OverridableError, read_file
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.observing.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bamcafe_ext.cli.forecasts import FILES, print_forecast, publish, summary_of
 from bamcafe_ext.cli.output import Output
 from bamcafe_ext.cli.records import Record, read_record
 from bamcafe_ext.data.clock import spell
-from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 from bamcafe_ext.models.model import Model
 
 _LAYOUT = ("format", "encoding", "separator", "header", "first_line")
@@ -44,7 +44,7 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
             first.reading = record.reading
         # Few rows are poor evidence of anything else, but a mark that was once missing stays so.
         first.choices.marks, first.choices.declared = record.choices.marks, record.choices.declared
-        if (update := forecaster.update(record.obs)._last_update) is None:
+        if (update := fitted_of(forecaster.update(record.obs)).last_update) is None:
             warnings.warn(f"{data.name} has no newer values, so the forecast is unchanged.", stacklevel=1)
         else:
             _guard_against_typos(update, saved, out)

@@ -1,1 +1,1 @@
-"""What was seen: observations, time axes and file readers."""
+"""What was seen: records, their clock, and file readers."""

@@ -1,1 +1,1 @@
-"""Step 4 of the method: the forecaster, its forecasts and its saved file."""
+"""Steps 3 and 4 of the method: the present, the sources of a forecast, and the forecaster."""

@@ -1,14 +1,16 @@
 """The forecast distribution, with labels."""
 
-import secrets
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bamcafe_ext._runtime.arguments import listed, unmasked, whole
+from bamcafe_ext._runtime.seeds import resolve_seed
+from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.forecasting.mixture import Mixture
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ class Forecast:
         first, last = (np.datetime_as_string(ends, "auto") if ends.dtype.kind == "M" else ends.round(9)).tolist()
         return (
             f"<Forecast ({sizes})>\n"
-            f"  variables  {', '.join(names if len(names) <= 8 else [*names[:6], '…', names[-1]])}\n"
+            f"  variables  {listed(names)}\n"
             f"  valid      {first} to {last}\n"
             f"  mixture    {self.components.sizes['member']} components × {len(self.residuals)} residuals"
         )
@@ -107,9 +109,8 @@ class Forecast:
         Starts are drawn independently. The attribute ``seed`` repeats the draw, and the forecast's own seed moves to
         ``forecast_seed``.
         """
-        _check_whole("n", n, least=1)
-        seed = secrets.randbits(63) if seed is None else seed
-        _check_whole("seed", seed, least=0)
+        whole("n", n, 1)
+        seed = resolve_seed(seed)
         draws = self._mixture.sample(n, np.random.default_rng(seed))
         attrs = self.attrs | {"seed": int(seed)}
         if "seed" in self.attrs:
@@ -171,6 +172,8 @@ class Forecast:
             if init is not None:
                 raise ValueError("This forecast has one start. Leave init out.")
             return fan_chart(self.quantile(QUANTILES), variables=variables)
+        if getattr(init, "tzinfo", None) and (clock := Clock.recorded_in(self.attrs)):
+            (init,) = clock.read("init", init)
         try:
             components = self.components.isel(init=-1) if init is None else self.components.sel(init=init)
         except KeyError:
@@ -196,6 +199,10 @@ class Forecast:
         values = points.variable.set_dims({**self._cells.sizes, **extra}).values
         result = function(values.reshape(*self._mixture.shape, int(np.prod(list(extra.values())))))
         return self._label(name, np.moveaxis(result, -1, 0), extra).assign_coords(points.coords)
+
+
+def mixture_of(forecast: Forecast) -> Mixture:
+    return forecast._mixture
 
 
 def _part(name: str, part: xr.DataArray, dims: tuple[str, ...], like: xr.DataArray) -> xr.DataArray:
@@ -224,19 +231,12 @@ def _aligned(name: str, array: xr.DataArray, like: xr.DataArray) -> xr.DataArray
 
 
 def _numbers(name: str, value: ArrayLike) -> np.ndarray:
-    values = np.asarray(value)
+    values = unmasked(value)
     if values.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a number or a list of numbers, not {value!r}.")
     if values.ndim > 1:
         raise ValueError(f"{name} has the shape {values.shape}. Give a number or a 1-D list.")
     return values.astype(float)
-
-
-def _check_whole(name: str, value: int, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if not least <= value < 2**63:
-        raise ValueError(f"{name} must be at least {least} and below 2**63, not {value}.")
 
 
 def _writable(value: Any) -> Any:

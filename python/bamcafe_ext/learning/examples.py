@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bamcafe_ext.learning.plan import Layout
+from bamcafe_ext.learning.plan import Layout, Plan
+from bamcafe_ext.models.space import Points, Space
 
 _BUDGET = 160 << 20  # bytes of trajectories in memory
 _BYTES_READ_AT_ONCE = 16 << 20
@@ -42,6 +43,7 @@ class Encoder:
     centre: np.ndarray  # (variable,)
     spread: np.ndarray  # (variable,)
     observed: np.ndarray  # (field, site): the share of the rows in which a variable is observed
+    space: Space
 
     @property
     def fields(self) -> int:
@@ -92,8 +94,7 @@ class Encoder:
         return by_site.transpose(0, 2, 3, 1).reshape(*by_site.shape[::2], -1)
 
     def _columns(self, site: np.ndarray, reach: int) -> np.ndarray:
-        offsets = np.arange(-reach, reach + 1)[: self.sites]
-        near = (site[:, None, None] + offsets) % self.sites
+        near = (self.space if self.sites > 1 else Points()).neighbours(site, reach)[:, None]
         return (self.sites * np.arange(self.fields)[:, None] + near).reshape(len(site), -1)
 
 
@@ -105,12 +106,13 @@ class Examples:
 
 
 def gather(
-    posterior: xr.Dataset, rows: np.ndarray, year: np.ndarray, layout: Layout, train_on: str, observed: np.ndarray
+    posterior: xr.Dataset, rows: np.ndarray, year: np.ndarray, plan: Plan, observed: np.ndarray, space: Space
 ) -> Examples:
     """The training data at `rows` of a posterior, which may be lazy, and is read a part at a time.
 
     Past a budget of memory, fewer members are kept: a long record makes up for them.
     """
+    layout, train_on = plan.layout, plan.recipe.train_on
     variables, members = posterior.sizes["variable"], posterior.sizes["member"]
     step = max(1, _BYTES_READ_AT_ONCE // (8 * members * variables))
     parts = [(slice(first, first + step), rows[first : first + step]) for first in range(0, len(rows), step)]
@@ -126,7 +128,7 @@ def gather(
     spread = np.sqrt(((mean - centre) ** 2 + std**2).reshape(by_field).mean(axis=(0, 2))).repeat(observed.shape[1])
     del mean, std
     # A variable that never changes is forecast to stay within rounding of its value.
-    encoder = Encoder(layout, centre, np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30), observed)
+    encoder = Encoder(layout, centre, np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30), observed, space)
 
     def load(name: str) -> np.ndarray:
         values = np.empty((members if "member" in posterior[name].dims else 1, variables, len(rows)), np.float32)

@@ -61,16 +61,12 @@ def _errors(
     errors, scale = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     if encoder.sites > 1:
         # Sites that are observed alike share their errors. Turning whole rows keeps the dependence among sites.
-        for row, turn in enumerate(rng.choice(_symmetries(encoder.observed), len(errors))):
+        orders = encoder.space.symmetries(encoder.observed)
+        for row, turn in enumerate(rng.choice(len(orders), len(errors))):
             for values in (errors, scale):
                 by_site = values[row].reshape(len(leads), encoder.fields, encoder.sites)
-                by_site[:] = np.roll(by_site, turn, axis=-1)
+                by_site[:] = by_site[..., orders[turn]]
     return errors, scale
-
-
-def _symmetries(observed: np.ndarray) -> list[int]:
-    """The turns of the ring that leave the pattern of observations about as it is."""
-    return [turn for turn in range(observed.shape[1]) if np.abs(np.roll(observed, turn, 1) - observed).max() < 0.1]
 
 
 def _crps(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -20,14 +20,13 @@ _LONG = 100_000
 
 
 @dataclass(frozen=True)
-class Problem:
+class Sizes:
     """What the choice of a recipe may depend on."""
 
     leads: Sequence[int]
     rows: int
     variables: int
     sites: int  # 0 if the variables are not a ring
-    has_sites: bool  # the model, whatever is forecast of it
     steps_per_year: float | None  # None if the record has no dates
     lag: int
 
@@ -78,15 +77,15 @@ def smoother_defaults(recipe: Recipe, has_sites: bool) -> dict[str, Any]:
     return {"localization": 3, "taper": "boxcar"} if has_sites else {"method": "perturbed"}
 
 
-def make_plan(given: Recipe, problem: Problem) -> Plan:
-    if given.neighbours and not problem.sites:
+def make_plan(given: Recipe, sizes: Sizes) -> Plan:
+    if given.neighbours and not sizes.sites:
         raise ValueError(
             "neighbours shares a network among the sites of a ring, and this model has none. Leave it out."
         )
-    if given.calendar and problem.steps_per_year is None:
+    if given.calendar and sizes.steps_per_year is None:
         raise ValueError("calendar=True needs a record with dates. Leave it out.")
     paper, own = given.base == "paper", given.network is not None
-    defaults = _paper_choices() if paper else _auto_choices(given, problem)
+    defaults = _paper_choices() if paper else _auto_choices(given, sizes)
     chosen: Any = dataclasses.replace(given, **{k: v for k, v in defaults.items() if getattr(given, k) is None})
     layout = Layout(
         chosen.window,
@@ -97,13 +96,13 @@ def make_plan(given: Recipe, problem: Problem) -> Plan:
         with_skip=not paper,
         with_scale=chosen.spread != "constant" and not own,
     )
-    sizes = (problem.rows, chosen.window, max(problem.leads), 0 if paper else problem.lag)
-    folds = blocked_folds(*sizes, chosen.folds) if chosen.residuals == "folds" else [last_block(*sizes)]
+    extent = (sizes.rows, chosen.window, max(sizes.leads), 0 if paper else sizes.lag)
+    folds = blocked_folds(*extent, chosen.folds) if chosen.residuals == "folds" else [last_block(*extent)]
 
-    linear = not paper and problem.examples(chosen.neighbours) < _SHORT
+    linear = not paper and sizes.examples(chosen.neighbours) < _SHORT
     jobs: list[Job] = []
-    for leads in [[lead] for lead in problem.leads] if paper else [list(problem.leads)]:
-        table = _paper_table(leads[0], problem.has_sites, chosen.train_on) if paper else {}
+    for leads in [[lead] for lead in sizes.leads] if paper else [list(sizes.leads)]:
+        table = _paper_table(leads[0], bool(sizes.sites), chosen.train_on) if paper else {}
         names = ("hidden", "epochs", "learning_rate", "batch_size")
         values: dict[str, Any] = {name: getattr(chosen, name) or table[name] for name in names}
         for fold in folds:
@@ -135,16 +134,16 @@ def _paper_table(lead: int, has_sites: bool, train_on: str) -> dict[str, float]:
     return {"learning_rate": rate, "epochs": epochs, "hidden": hidden}
 
 
-def _auto_choices(given: Recipe, problem: Problem) -> dict[str, Any]:
+def _auto_choices(given: Recipe, sizes: Sizes) -> dict[str, Any]:
     """docs/learning.md has the measurements behind these."""
     own = given.network is not None  # it expects plain windows of all the variables
-    neighbours = given.neighbours if given.neighbours is not None else 0 if own else min(8, problem.sites // 2)
-    examples = problem.examples(neighbours)
-    per_year = problem.steps_per_year
-    seasonal = per_year is not None and per_year > 1.5 and problem.rows >= 4 * per_year
-    window = given.window or min(8 if neighbours else 12, max(problem.rows // 10, 4))
-    folds = min(5, most_folds(problem.rows, window, max(problem.leads)))
-    outputs = problem.variables // problem.sites if neighbours else problem.variables
+    neighbours = given.neighbours if given.neighbours is not None else 0 if own else min(8, sizes.sites // 2)
+    examples = sizes.examples(neighbours)
+    per_year = sizes.steps_per_year
+    seasonal = per_year is not None and per_year > 1.5 and sizes.rows >= 4 * per_year
+    window = given.window or min(8 if neighbours else 12, max(sizes.rows // 10, 4))
+    folds = min(5, most_folds(sizes.rows, window, max(sizes.leads)))
+    outputs = sizes.variables // sizes.sites if neighbours else sizes.variables
     return {
         "window": window,
         "hidden": max(16 if examples < _SHORT else 32 if examples < _LONG else 64, min(2 * outputs, 128)),

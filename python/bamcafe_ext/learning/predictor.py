@@ -1,13 +1,21 @@
 """Trained networks with their residuals: all that turns an ensemble's last window into a mixture."""
 
+import dataclasses
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from bamcafe_ext._runtime.arguments import whole
 from bamcafe_ext.learning.examples import Encoder, Series
 from bamcafe_ext.learning.networks import build, predict, set_weights, torch_settings, worthwhile_threads
+from bamcafe_ext.learning.plan import Layout
+from bamcafe_ext.learning.recipe import Recipe
+from bamcafe_ext.models.space import Space
+from bamcafe_ext.storage.archive import finite, require
 
 _EXAMPLES_AT_ONCE = 2048
 _LARGEST_LOG_SCALE = 2.5
@@ -79,3 +87,48 @@ class Predictor:
         forecast, scale = self.committee(series, np.full(members, len(year) - 1), np.arange(members), threads)
         components = encoder.centre + encoder.spread * forecast.swapaxes(0, 1)
         return components, np.where(self.scaled, scale, np.float32(1)).swapaxes(0, 1)
+
+    def state(self) -> dict[str, Any]:
+        committee, encoder = self.committee, self.committee.encoder
+        weights = [values.ravel() for network in committee.networks for values in network.weights.values()]
+        return {
+            "layout": dataclasses.asdict(encoder.layout),
+            "leads": committee.leads,
+            "networks": [
+                {"leads": leads, "hidden": hidden, "shapes": {name: values.shape for name, values in own.items()}}
+                for leads, hidden, own in committee.networks
+            ],
+            "centre": encoder.centre,
+            "spread": encoder.spread,
+            "observed_share": encoder.observed,
+            "weights": np.concatenate(weights, dtype=np.float32),
+            "residuals": self.residuals,
+            "scaled": self.scaled.astype(np.int8),
+        }
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any], recipe: Recipe, space: Space, variables: int) -> Self:
+        layout, leads = Layout(**state["layout"]), state["leads"]
+        for field in dataclasses.fields(layout):
+            value = getattr(layout, field.name)
+            is_of_its_type = not isinstance(field.type, type) or type(value) is field.type
+            require(is_of_its_type and value == getattr(recipe, field.name, value), f"the layout's {field.name}")
+        centre, spread, scaled = (finite(state, name, variables) for name in ("centre", "spread", "scaled"))
+        observed = finite(state, "observed_share", None, space.sites if layout.neighbours else 1)
+        require((spread > 0).all() and observed.size == variables, "the scaling")
+
+        networks, flat = [], finite(state, "weights", None)
+        for entry in state["networks"]:
+            weights = {}
+            for name, shape in entry["shapes"].items():
+                values, flat = np.split(flat, [math.prod(whole("A size", size, 0) for size in shape)])
+                weights[name] = values.reshape(shape)
+            hidden, size = whole("hidden", entry["hidden"], 1), sum(values.size for values in weights.values())
+            require(recipe.network is not None or hidden**2 <= size, "a network's size")
+            first = leads.index(entry["leads"][0])
+            require(entry["leads"] == leads[first : first + len(entry["leads"])], "a network's leads")
+            networks.append(Network(entry["leads"], hidden, weights))
+        covered = sorted({whole("A lead", lead, 1) for network in networks for lead in network.leads})
+        require(covered == leads and not len(flat), "the leads or the number of weights")
+        committee = Committee(Encoder(layout, centre, spread, observed, space), covered, networks, recipe.network)
+        return cls(committee, finite(state, "residuals", None, len(leads), variables), scaled.astype(bool))

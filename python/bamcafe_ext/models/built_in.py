@@ -10,7 +10,9 @@ import numpy as np
 
 from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, positive, whole
-from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure, ring, site_names
+from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure
+from bamcafe_ext.models.space import Ring, site_names
+from bamcafe_ext.models.stepper import NativeStepper
 
 _SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
 
@@ -40,10 +42,19 @@ class _BuiltIn(Model):
                 self._set(**{name: whole(name, value, _SIZES[name], MOST_VARIABLES)})
             else:
                 self._set(**{name: number(name, value, 0 if name in noise else -np.inf)})
-        self._set(_structure=dataclasses.replace(self._describe(), noise_parameters=noise))
+        own: dict[str, Any] = self._describe() | {
+            "noise_parameters": noise,
+            "sizes": frozenset(_SIZES),
+            "takes_initial": False,
+        }
+        self._set(_structure=Structure(type(self).__name__, stepper=NativeStepper(self._equation()), **own))
 
     @abstractmethod
-    def _describe(self) -> Structure: ...
+    def _describe(self) -> dict[str, Any]:
+        """The fields of its `Structure` that are its own."""
+
+    @abstractmethod
+    def _equation(self) -> core.Equation: ...
 
     def _arguments(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
@@ -74,10 +85,10 @@ class Lorenz96(_BuiltIn):
     dt: float = 0.001
     time_unit: str | None = None
 
-    def _describe(self) -> Structure:
+    def _describe(self) -> dict[str, Any]:
         names = site_names("u", self.sites)
         initial = np.tile([1.0, 1.0], (self.sites, 1))
-        return Structure(names, initial, 20, ring(self.sites, np.arange(self.sites)), (names,))
+        return {"variables": names, "initial": initial, "spin_up": 20, "space": Ring((names,), np.arange(self.sites))}
 
     def _equation(self) -> core.Equation:
         return core.lorenz96([self.noise_std] * self.sites, self.sites, self.forcing, self.damping, self.advection)
@@ -89,14 +100,15 @@ class _TwoLayers(_BuiltIn):
     noise_std: float
     fast_noise_std: float
 
-    def _describe(self) -> Structure:
+    def _describe(self) -> dict[str, Any]:
         sites, each = self.sites, self.fast_per_site
         whole("sites × (1 + fast_per_site)", sites * (1 + each), 1, MOST_VARIABLES)
         slow = site_names("u", sites)
         fast = tuple(f"v{site}_{j}" for site in range(1, sites + 1) for j in range(1, each + 1))
         initial = np.repeat([[1.5, 1.0], [0.4, 0.5]], [len(slow), len(fast)], axis=0)
-        geometry = ring(sites, np.concatenate([np.arange(sites), np.arange(sites).repeat(each)]))
-        return Structure(slow + fast, initial, 10, geometry, (slow, *(fast[j::each] for j in range(each))), slow)
+        fields = (slow, *(fast[j::each] for j in range(each)))
+        ring = Ring(fields, np.concatenate([np.arange(sites), np.arange(sites).repeat(each)]))
+        return {"variables": slow + fast, "initial": initial, "spin_up": 10, "space": ring, "forecast": slow}
 
     def _noise(self) -> list[float]:
         return [self.noise_std] * self.sites + [self.fast_noise_std] * (self.sites * self.fast_per_site)
@@ -149,8 +161,8 @@ class Lorenz96SP(_TwoLayers):
         return core.lorenz96_sp(self._noise(), *slow, self.fast_damping, self.fast_mean)
 
 
-def _triad(spin_up: float) -> Structure:
-    return Structure(("u1", "u2", "u3"), np.array([[0.2, 0.2], [-2.0, 1.0], [0.0, 1.0]]), spin_up)
+def _triad(spin_up: float) -> dict[str, Any]:
+    return {"variables": ("u1", "u2", "u3"), "initial": np.array([[0.2, 0.2], [-2, 1], [0, 1]]), "spin_up": spin_up}
 
 
 @_model
@@ -180,7 +192,7 @@ class Triad(_BuiltIn):
     dt: float = 0.001
     time_unit: str | None = None
 
-    def _describe(self) -> Structure:
+    def _describe(self) -> dict[str, Any]:
         return _triad(20 * max(positive("delta", self.delta), 1))
 
     def _equation(self) -> core.Equation:
@@ -212,7 +224,7 @@ class TriadOU(_BuiltIn):
     dt: float = 0.001
     time_unit: str | None = None
 
-    def _describe(self) -> Structure:
+    def _describe(self) -> dict[str, Any]:
         return _triad(15)
 
     def _equation(self) -> core.Equation:
@@ -237,8 +249,8 @@ class RechargeOscillator(_BuiltIn):
     dt: float = 0.05
     time_unit: str | None = "month"
 
-    def _describe(self) -> Structure:
-        return Structure(("T", "h"), np.array([[0.0, 1.0], [0.0, 1.0]]), 240)
+    def _describe(self) -> dict[str, Any]:
+        return {"variables": ("T", "h"), "initial": np.array([[0.0, 1.0], [0.0, 1.0]]), "spin_up": 240}
 
     def _equation(self) -> core.Equation:
         return core.recharge_oscillator([self.noise_T, self.noise_h], self.damping_T, self.damping_h, self.frequency)

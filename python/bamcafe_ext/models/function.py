@@ -1,15 +1,21 @@
 """A model that steps in Python."""
 
+import hashlib
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bamcafe_ext._runtime.arguments import listed, real_array, shown
-from bamcafe_ext.data.labelled import keeping_labels
-from bamcafe_ext.models.model import Geometry, Model, Structure, checked_initial, checked_spin_up
+from bamcafe_ext._runtime.arguments import listed, name_of, real_array, shown, unmasked
+from bamcafe_ext._runtime.seeds import generator
+from bamcafe_ext.data.records import keeping_labels
+from bamcafe_ext.models.model import Model, Structure, checked_initial, checked_spin_up
+from bamcafe_ext.models.space import Points
+from bamcafe_ext.models.stepper import Journey, Stepper
 
 
 class Function(Model):
@@ -74,16 +80,17 @@ class Function(Model):
             raise TypeError(f"parameters must map names to values, not {shown(parameters)}.")
         _require_signature(step, parameters)
         self._set_time(dt, time_unit)
-        initial, geometry = checked_initial(initial, names), _geometry(positions, period, names)
+        initial, space = checked_initial(initial, names), _points(positions, period, names)
         noise = frozenset(name for name in parameters if any(word in name for word in ("noise", "sigma", "std")))
         draw = np.array([initial.get(name, (0.0, 1.0)) for name in names])
-        structure = Structure(names, draw, checked_spin_up(spin_up, self.dt), geometry, noise_parameters=noise)
+        stepper, span = PythonStepper(step, dict(parameters)), checked_spin_up(spin_up, self.dt)
+        structure = Structure(type(self).__name__, names, stepper, draw, span, space, noise_parameters=noise)
         given = {
             "parameters": dict(parameters),
             "initial": initial,
             "spin_up": None if spin_up is None else structure.spin_up,
-            "positions": geometry and geometry.positions.tolist(),
-            "period": None if geometry is None or geometry.period is None else geometry.period.tolist(),
+            "positions": None if space.positions is None else space.positions.tolist(),
+            "period": None if space.period is None else space.period.tolist(),
         }
         self._set(_step=step, _given=given, _structure=structure)
 
@@ -91,18 +98,64 @@ class Function(Model):
         first = {"step": self._step, "variables": list(self.variables), "dt": self.dt, "time_unit": self.time_unit}
         return first | self._given | {"parameters": dict(self._given["parameters"])}
 
-    def _equation(self) -> None:
-        return None
+    def _state(self) -> dict[str, Any]:
+        """The code by its name, and each parameter that is not a plain value by a digest."""
+        parameters = {name: _plain(value) for name, value in self.parameters.items()}
+        return self._arguments() | {"step": name_of(self._step), "parameters": parameters}
+
+    @classmethod
+    def _require_code(cls, state: Mapping[str, Any], given: Any) -> None:
+        if not callable(getattr(given, "_step", given)):
+            raise ValueError(
+                f"This forecaster's model is the Function {state['step']!r}, and a file holds no code. "
+                "Pass it in again: Forecaster.load(path, model=the_function)."
+            )
+        if list(getattr(given, "variables", state["variables"])) != state["variables"]:
+            raise ValueError("The Function has other variables than the saved one. Give the model that was fitted.")
+        for name, value in state["parameters"].items():
+            if isinstance(value, dict) and name not in getattr(given, "parameters", {}):
+                raise ValueError(f"The parameter {name!r} was not saved. Give model= a Function that has it.")
+
+    @classmethod
+    def _restored(cls, state: Mapping[str, Any], given: Any) -> Self:
+        """The saved numbers win over those of `given`, since they may have been calibrated."""
+        saved = state["parameters"].items()
+        parameters = {name: given.parameters[name] if isinstance(value, dict) else value for name, value in saved}
+        return cls(**{**state, "step": given._step if isinstance(given, cls) else given, "parameters": parameters})
+
+    def __repr__(self) -> str:
+        name = name_of(self._step)
+        parameters = ", ".join(f"{key!r}: {shown(value)}" for key, value in self.parameters.items())
+        return f"Function({name}, variables=[{listed(self.variables)}], dt={self.dt}, parameters={{{parameters}}})"
+
+
+@dataclass(frozen=True)
+class PythonStepper(Stepper):
+    step: Callable[..., Any]
+    parameters: Mapping[str, Any]
+    schemes = ("euler",)
+
+    def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
+        seed, purpose, first_member, cycle = journey.stream
+        state, rng = np.array(start, paths.dtype, order="C"), generator(seed, purpose, first_member + cycle)
+        for number, (time, dt, count) in enumerate(journey.legs.tolist()):
+            for step in range(int(count)):
+                state = self._stepped(state, time + step * dt, dt, rng)
+                if not np.isfinite(state).all():
+                    member, variable = np.argwhere(~np.isfinite(state))[0].tolist()
+                    raise FloatingPointError(time + (step + 1) * dt, first_member + member, variable)
+            paths[number] = state if journey.kept == range(state.shape[1]) else state[:, journey.kept]
+            if journey.report:
+                journey.report((number + 1) / len(paths))
 
     def _stepped(self, x: np.ndarray, time: float, dt: float, rng: np.random.Generator) -> np.ndarray:
-        result = self._step(x, time, dt, rng, **self._given["parameters"])
+        result = self.step(x, time, dt, rng, **self.parameters)
         if result is None:
             raise ValueError(f"The step function returned None. Return the new state, of the shape {x.shape}.")
         if hasattr(result, "detach"):
             result = result.detach().cpu().numpy()
         try:
-            # np.asarray would drop a mask, and pass off what lies under it as a value.
-            moved = real_array("The new state", result) if np.ma.is_masked(result) else np.asarray(result)
+            moved = unmasked(result)
         except ValueError:
             raise ValueError(
                 f"The step function returned a {type(result).__name__} of unequal parts. "
@@ -117,10 +170,15 @@ class Function(Model):
             raise TypeError(f"The step function returned values of the type {moved.dtype}. Return real numbers.")
         return moved if moved is x else np.array(moved, x.dtype, order="C")
 
-    def __repr__(self) -> str:
-        name = getattr(self._step, "__name__", type(self._step).__name__)
-        parameters = ", ".join(f"{key!r}: {shown(value)}" for key, value in self.parameters.items())
-        return f"Function({name}, variables=[{listed(self.variables)}], dt={self.dt}, parameters={{{parameters}}})"
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if isinstance(value, np.ndarray | list | tuple | float):
+        content = value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+        return {"digest": hashlib.sha256(content).hexdigest()}
+    return {"type": type(value).__name__}
 
 
 def _require_signature(step: Callable[..., Any], parameters: Mapping[str, Any]) -> None:
@@ -137,11 +195,11 @@ def _require_signature(step: Callable[..., Any], parameters: Mapping[str, Any]) 
         ) from None
 
 
-def _geometry(positions: Any, period: Any, names: Sequence[str]) -> Geometry | None:
+def _points(positions: Any, period: Any, names: Sequence[str]) -> Points:
     if positions is None:
         if period is not None:
             raise ValueError("period says where positions wrap round. Give positions too.")
-        return None
+        return Points()
     positions = keeping_labels(positions)
     if isinstance(positions, pd.Series | pd.DataFrame) and positions.index.inferred_type == "string":
         positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
@@ -157,8 +215,8 @@ def _geometry(positions: Any, period: Any, names: Sequence[str]) -> Geometry | N
         )
     points = points.reshape(len(names), -1).copy()
     if period is None:
-        return Geometry(points)
+        return Points(points)
     lengths = real_array("period", period)
     if lengths.shape not in ((), points.shape[1:]) or not (np.isfinite(lengths) & (lengths >= 0)).all():
         raise ValueError(f"period is {shown(period)}. Give a length, or one for each axis, with 0 for no wrapping.")
-    return Geometry(points, np.broadcast_to(lengths, points.shape[1:]).copy())
+    return Points(points, np.broadcast_to(lengths, points.shape[1:]).copy())

@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import choice, positive, precision
 from bamcafe_ext._runtime.progress import Report
-from bamcafe_ext._runtime.seeds import Purpose, generator
-from bamcafe_ext.data.clock import Clock, spell
-from bamcafe_ext.models.function import Function
-from bamcafe_ext.models.model import Model
+from bamcafe_ext._runtime.seeds import Purpose
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.models.model import Model, Structure, structure_of
+from bamcafe_ext.models.stepper import SCHEMES, Journey, Stream
 
 _MOST_STEPS = 1e12
 
@@ -48,10 +47,16 @@ class Integration:
 
     @classmethod
     def checked(cls, model: Model, dt: Any, scheme: Any, dtype: Any, seed: int, threads: int) -> Self:
-        scheme = choice("scheme", scheme, ("euler", "rk4"))
-        if scheme != "euler" and isinstance(model, Function):
-            raise ValueError("A Function does its own stepping, so scheme has no effect on it. Leave scheme out.")
+        structure = structure_of(model)
+        if choice("scheme", scheme, SCHEMES) not in structure.stepper.schemes:
+            raise ValueError(
+                f"A {structure.name} does its own stepping, so scheme has no effect on it. Leave scheme out."
+            )
         return cls(model, model.dt if dt is None else positive("dt", dt), scheme, precision(dtype), seed, threads)
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.model)
 
     def legs(self, start: float, ends: np.ndarray) -> np.ndarray:
         """For each end, the (start, step, count) of the fewest equal steps, none longer than `dt`, that land on it."""
@@ -76,48 +81,31 @@ class Integration:
         purpose: Purpose,
         first_member: int = 0,
         report: Report | None = None,
+        cycle: int = 0,
     ) -> np.ndarray:
         """From `start` (member, variable), the `kept` variables after each leg: (leg, member, variable)."""
         paths = np.empty((len(legs), len(start), len(kept)), self.dtype)
-        equation = self.model._equation()
-        if equation is not None:
-            start = np.ascontiguousarray(start, self.dtype)
-            with self.naming_divergence():
-                stream = (self.seed, purpose, first_member)
-                core.simulate(paths, equation, start, legs, kept, self.scheme, *stream, self.threads, report)
-            return paths
-        state, rng = np.array(start, self.dtype, order="C"), generator(self.seed, purpose, first_member)
-        for number, leg in enumerate(legs):
-            state = self.step_in_python(state, leg, rng, first_member)
-            paths[number] = state[:, kept]
-            if report:
-                report((number + 1) / len(legs))
+        journey = Journey(
+            legs, kept, self.scheme, Stream(self.seed, purpose, first_member, cycle), self.threads, report
+        )
+        with self.naming_divergence():
+            self.structure.stepper.advance(start, journey, paths)
         return paths
-
-    def step_in_python(
-        self, state: np.ndarray, leg: np.ndarray, rng: np.random.Generator, first_member: int = 0
-    ) -> np.ndarray:
-        assert isinstance(self.model, Function)
-        start, dt, count = leg.tolist()
-        for step in range(int(count)):
-            state = self.model._stepped(state, start + step * dt, dt, rng)
-            if not np.isfinite(state).all():
-                member, variable = np.argwhere(~np.isfinite(state))[0].tolist()
-                raise self._divergence(start + (step + 1) * dt, first_member + member, variable)
-        return state
 
     @contextmanager
     def naming_divergence(self) -> Iterator[None]:
-        """Turns the core's numbers into a message."""
+        """Turns a stepper's numbers into a message."""
         try:
             yield
         except FloatingPointError as error:
+            if len(error.args) != 3:  # a step function's own, under np.errstate
+                raise
             raise self._divergence(*error.args) from None
 
     def _divergence(self, time: float, member: int, variable: int) -> DivergenceError:
-        name, when = self.model.variables[variable], spell(self.clock.labels(np.array([time]))[0])
+        name, when = self.model.variables[variable], self.clock.spell(self.clock.labels(np.array([time]))[0])
         remedies = [f"a shorter step than dt={self.dt:g}"]
-        if self.scheme == "euler" and not isinstance(self.model, Function):
+        if self.scheme == "euler" and "rk4" in self.structure.stepper.schemes:
             remedies.append("scheme='rk4'")
         if self.dtype == "float32":
             remedies.append("dtype='float64'")

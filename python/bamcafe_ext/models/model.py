@@ -2,38 +2,57 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, positive, shown
 from bamcafe_ext.data.clock import TIME_UNITS
+from bamcafe_ext.models.space import Points, Space
+from bamcafe_ext.models.stepper import Stepper
 
 MOST_VARIABLES = 1 << 24
 
 
 @dataclass(frozen=True)
-class Geometry:
-    """Where the variables are, for localisation."""
-
-    positions: np.ndarray  # (variable, axis)
-    period: np.ndarray | None = None  # (axis,), 0 where an axis does not wrap
-
-
-@dataclass(frozen=True)
 class Structure:
-    """What the integrator, the smoother and the forecaster need to know of a model, beside its equation."""
+    """All that the other packages know of a model, whatever its kind."""
 
+    name: str
     variables: tuple[str, ...]
+    stepper: Stepper
     initial: np.ndarray  # (variable, 2): the mean and the standard deviation of the draw that starts the climate
     spin_up: float
-    geometry: Geometry | None = None
-    fields: tuple[tuple[str, ...], ...] = ()  # on a ring: groups of variables, each with one at every site
+    space: Space = field(default_factory=Points)
     forecast: tuple[str, ...] | None = None  # what is forecast by default, if not everything
     noise_parameters: frozenset[str] = frozenset()  # those that calibration keeps positive
+    sizes: frozenset[str] = frozenset()  # parameters that are whole numbers
+    takes_initial: bool = True
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.variables)}
+
+    def indices(self, variables: Sequence[str] | str | None) -> list[int]:
+        """The positions of `variables` in the state."""
+        if variables is None:
+            return list(range(len(self.variables)))
+        if not hasattr(variables, "__iter__"):
+            raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
+        as_array = isinstance(variables, str) or hasattr(variables, "ndim")
+        names = [str(name) for name in np.ravel(np.asarray(variables if as_array else list(variables)))]
+        for name in names:
+            if name not in self.places:
+                message = f"{name!r} is not a variable of {self.name} ({listed(self.variables)})."
+                if f"{name}1" in self.places:
+                    raise ValueError(f"{message} Name each site that you want, as in ['{name}1', '{name}2'].")
+                raise ValueError(message + near_miss(name, self.variables[:1000]))
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
+        return [self.places[name] for name in names]
 
 
 class Model(ABC):
@@ -73,7 +92,7 @@ class Model(ABC):
             elif name in ("dt", "time_unit", "initial", "spin_up") and name in arguments:
                 arguments[name] = value
             else:
-                raise self._no_such_parameter(name)
+                raise no_such_parameter(self, name)
         return self._from_arguments(arguments)
 
     @abstractmethod
@@ -84,9 +103,19 @@ class Model(ABC):
     def _from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         return cls(**arguments)
 
-    @abstractmethod
-    def _equation(self) -> core.Equation | None:
-        """The model in the native core, or None if it steps in Python."""
+    def _state(self) -> dict[str, Any]:
+        """The arguments, as JSON can hold them."""
+        return self._arguments()
+
+    @classmethod
+    def _require_code(cls, state: Mapping[str, Any], given: Any) -> None:
+        """Refuse a `model=` that `_restored` cannot use."""
+        if given is not None and given != cls._from_arguments(state):
+            raise ValueError(f"The file holds its own model, a {cls.__name__}. Leave model= out.")
+
+    @classmethod
+    def _restored(cls, state: Mapping[str, Any], given: Any) -> Self:
+        return cls._from_arguments(state)
 
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)
@@ -94,30 +123,6 @@ class Model(ABC):
     def _set_time(self, dt: Any, time_unit: Any) -> None:
         unit = None if time_unit is None else choice("time_unit", time_unit, TIME_UNITS)
         self._set(dt=positive("dt", dt), time_unit=unit)
-
-    def _no_such_parameter(self, name: str) -> ValueError:
-        known = listed(self.parameters, 14) or "it has none"
-        message = f"{name!r} is not a parameter of {type(self).__name__} ({known})."
-        return ValueError(message + near_miss(name, self.parameters))
-
-    def _indices(self, variables: Sequence[str] | str | None) -> list[int]:
-        """The positions of `variables` in the state."""
-        if variables is None:
-            return list(range(len(self.variables)))
-        if not hasattr(variables, "__iter__"):
-            raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
-        as_array = isinstance(variables, str) or hasattr(variables, "ndim")
-        names = [str(name) for name in np.ravel(np.asarray(variables if as_array else list(variables)))]
-        position = {name: index for index, name in enumerate(self.variables)}
-        for name in names:
-            if name not in position:
-                message = f"{name!r} is not a variable of {type(self).__name__} ({listed(self.variables)})."
-                if f"{name}1" in position:
-                    raise ValueError(f"{message} Name each site that you want, as in ['{name}1', '{name}2'].")
-                raise ValueError(message + near_miss(name, self.variables[:1000]))
-        if not names or len(set(names)) < len(names):
-            raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
-        return [position[name] for name in names]
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
@@ -149,20 +154,18 @@ def _same(one: Any, other: Any) -> bool:
     return one is other or bool(one == other)
 
 
-def require_model(model: Any) -> Model:
+def structure_of(model: Any) -> Structure:
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"model is the class {model.__name__}. Call it: {model.__name__}().")
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}. Give one of bc.models, Equations or Function.")
-    return model
+    return model._structure
 
 
-def ring(sites: int, site_of_variable: np.ndarray) -> Geometry:
-    return Geometry(site_of_variable.astype(float)[:, None], np.array([float(sites)]))
-
-
-def site_names(field: str, sites: int) -> tuple[str, ...]:
-    return tuple(f"{field}{site}" for site in range(1, sites + 1))
+def no_such_parameter(model: Model, name: str) -> ValueError:
+    known = listed(model.parameters, 14) or "it has none"
+    message = f"{name!r} is not a parameter of {type(model).__name__} ({known})."
+    return ValueError(message + near_miss(name, model.parameters))
 
 
 def checked_initial(initial: Any, names: Sequence[str]) -> dict[str, tuple[float, float]]:

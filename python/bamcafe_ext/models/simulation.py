@@ -15,9 +15,9 @@ from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory, resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
-from bamcafe_ext.data.clock import Clock, as_labels, spell
+from bamcafe_ext.data.clock import Clock, spell
 from bamcafe_ext.models.integration import Integration
-from bamcafe_ext.models.model import Model, require_model
+from bamcafe_ext.models.model import Model
 from bamcafe_ext.models.starts import climate, for_members, given_start
 
 _BYTES_PER_TASK = 1000
@@ -78,10 +78,10 @@ def simulate(
     (5, 100, 3)
     """
     threads = 1 if threads is None and chunks is not None else resolve_threads(threads)
-    run = Integration.checked(require_model(model), dt, scheme, dtype, resolve_seed(seed), threads)
+    run = Integration.checked(model, dt, scheme, dtype, resolve_seed(seed), threads)
     duration = number("duration", duration, 0)
     interval = (duration or 1.0) if save_every is None else positive("save_every", save_every)
-    kept = model._indices(variables)
+    kept = run.structure.indices(variables)
     given = None if x0 is None else given_start(x0, model, run.dtype)
     members = whole("members", members, 1, 2**62) if members is not None else 1 if given is None else len(given)
     given = None if given is None else for_members(given, members)
@@ -97,10 +97,11 @@ def simulate(
     )
     parts = -(-members // at_once)
     require_memory(parts * _BYTES_PER_TASK, f"Dask's list of {parts:,} chunks", "Put more members in each chunk.")
-    label = as_labels("start", start)
+    clock = Clock.of("start", start)
+    label = clock.read("start", start)
     if label.shape != (1,) or not np.isfinite(label[0]):
         raise ValueError(f"start must be one number or date, not {start!r}.")
-    clock = Clock.of(label, model.time_unit, type(model).__name__)
+    clock = clock.counting(model.time_unit, run.structure.name)
     origin = clock.times(label)[0]
     if not clock.reaches(origin + duration):
         raise ValueError(f"A duration of {duration:g} {clock.unit}s runs past the last date. Give start as a number.")

@@ -66,12 +66,12 @@ def for_members(start: np.ndarray, members: int) -> np.ndarray:
 
 def climate(run: Integration, members: int, time: float, purpose: Purpose, first_member: int = 0) -> np.ndarray:
     """Independent draws (member, variable) from the model's climate, spun up so as to arrive at `time`."""
-    structure = run.model._structure
+    structure = run.structure
     mean, std = structure.initial.T
     start = mean + std * core.standard_normal(members, len(mean), run.seed, purpose, first_member, run.threads)
     if structure.spin_up == 0:
         return start.astype(run.dtype)
-    remedy = _SET_INITIAL if "initial" in run.model._arguments() else "To start elsewhere, give x0."
+    remedy = _SET_INITIAL if structure.takes_initial else "To start elsewhere, give x0."
     legs = run.legs(time - structure.spin_up, np.array([time]))
     try:
         with progress("Spinning up") as report:

@@ -10,6 +10,8 @@ import xarray as xr
 
 from bamcafe_ext.assimilation.diagnostics import normalised_innovations
 from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.forecasting.forecaster import fitted_of
+from bamcafe_ext.models.model import structure_of
 from bamcafe_ext.report.figures.distributions import densities
 from bamcafe_ext.report.figures.inputs import choose_leads
 from bamcafe_ext.report.figures.series import chances, fan_chart, recovered, ring
@@ -40,8 +42,8 @@ class IssuedForecast:
     @cached_property
     def observed(self) -> pd.DataFrame:
         """All that the forecaster has seen, which after an update may be more than the latest file holds."""
-        tracker, _ = self.forecaster._require_fit()
-        return pd.DataFrame(tracker.seen.values, tracker.seen.labels, list(tracker.instruments.operator))
+        record = fitted_of(self.forecaster).present.record
+        return record.frame(record.rows.values)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -51,7 +53,10 @@ class IssuedForecast:
     @cached_property
     def times(self) -> list[str]:
         """The last observation's time, and then each lead's."""
-        return spell_times(np.concatenate([self.observed.index.values[-1:], self.dataset["valid_time"].values]))
+        return self.spelled(np.concatenate([self.observed.index.values[-1:], self.dataset["valid_time"].values]))
+
+    def spelled(self, labels: np.ndarray) -> list[str]:
+        return spell_times(labels, fitted_of(self.forecaster).present.record.clock)
 
     @property
     def title(self) -> str:
@@ -135,7 +140,7 @@ def _forecast(issued: IssuedForecast, past: xr.Dataset) -> Section:
     blocks: list[Block] = [Picture(fan, f"The forecast's median and central intervals, after the recent past.{note}")]
     forecast = set(issued.forecaster.variables)
     recent = past.isel(time=slice(-max(2 * issued.forecaster.leads[-1], 12), None))
-    for sites in [field for field in model._structure.fields if forecast.issuperset(field)][:_MOST_RINGS]:
+    for sites in [field for field in structure_of(model).space.fields if forecast.issuperset(field)][:_MOST_RINGS]:
         figure = ring(recent, dataset, sites, issued.fit.units.get(sites[0]), model.time_unit)
         blocks.append(Picture(figure, "The whole ring: estimated up to the dashed line, and forecast after it."))
     table = issued.table(shown[:3], MOST_ROWS)
@@ -167,23 +172,23 @@ def _recovered(issued: IssuedForecast, past: xr.Dataset) -> Section:
 
 def _recent_estimates(issued: IssuedForecast) -> xr.Dataset:
     """The window that the networks read, which is all that a saved forecaster holds of the past."""
-    tracker, _ = issued.forecaster._require_fit()
-    recent, dims = tracker.recent, ("time", "variable")
+    present = fitted_of(issued.forecaster).present
+    recent, dims = present.recent, ("time", "variable")
     return xr.Dataset(
         {"smoothed_mean": (dims, recent.mean), "smoothed_std": (dims, recent.samples.std(axis=1))},
-        {"time": tracker.grid.labels(recent.positions), "variable": tracker.settings.variables},
+        {"time": present.steps.labels(recent.positions), "variable": present.problem.settings.variables},
     )
 
 
 def _new_observations(issued: IssuedForecast) -> list[Section]:
-    if (update := issued.forecaster._last_update) is None:
+    if (update := fitted_of(issued.forecaster).last_update) is None:
         return []
     surprise = normalised_innovations(update).to_series().dropna()
     count, largest = len(surprise), surprise.abs().nlargest(MOST_ROWS // 2).index
     surprise = surprise[surprise.index.isin(largest)]
     table = pd.DataFrame(
         {
-            "Time": spell_times(surprise.index.get_level_values("time").values),
+            "Time": issued.spelled(surprise.index.get_level_values("time").values),
             "Observed": surprise.index.get_level_values("observed"),
             "Value": [issued.observed.loc[cell] for cell in surprise.index],
             "Surprise": surprise.to_numpy().round(2),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bamcafe_ext.data.clock import spell
+from bamcafe_ext.data.clock import Clock
 
 MISSING = "–"
 
@@ -58,11 +58,9 @@ def format_value(value: Any, digits: int = 4) -> str:
     return str(value)
 
 
-def spell_times(labels: np.ndarray) -> list[str]:
-    """Dates that all fall on the 1st of a month are that month."""
-    if labels.dtype.kind == "M" and (labels == labels.astype("datetime64[M]")).all():
-        return [str(label) for label in labels.astype("datetime64[M]")]
-    return [spell(label) for label in labels]
+def spell_times(labels: np.ndarray, clock: Clock) -> list[str]:
+    """In a monthly record, a stamp stands for its month."""
+    return [str(label.astype("datetime64[M]")) if clock.day else clock.spell(label) for label in labels]
 
 
 def numbers(values: np.ndarray, spread: float) -> list[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from bamcafe_ext.forecasting.forecaster import fitted_of
 from bamcafe_ext.report.figures.scores import rank_histograms, skill
 from bamcafe_ext.report.formatting import spell_times, thinned
 from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
@@ -79,7 +80,7 @@ def _skill(scores: xr.Dataset, variables: list[str], units: Mapping[str, str], *
 
 def _method(result: Hindcast) -> Section:
     starts = result.pit["init"].values
-    first, last = spell_times(starts[[0, -1]])
+    first, last = spell_times(starts[[0, -1]], fitted_of(result.forecaster).present.record.clock)
     text = (
         f"Everything was fitted on the record up to {result.scores.attrs['train_until']}. There are {len(starts):,} "
         f"starts, from {first} to {last}, and none saw a later observation."

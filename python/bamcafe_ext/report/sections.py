@@ -10,7 +10,8 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovations
-from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.forecasting.forecaster import Forecaster, settings_of
+from bamcafe_ext.models.description import describe
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
 from bamcafe_ext.report.formatting import format_value
 from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
@@ -118,12 +119,12 @@ def _reading(fit: FitSummary) -> Section:
 
 
 def _settings(forecaster: Forecaster) -> Section:
-    model, arguments = forecaster.model, forecaster.model._arguments()
+    model, arguments = forecaster.model, describe(forecaster.model)["arguments"]
     facts: dict[str, Any] = {"Model": type(model).__name__, "Variables": listed(model.variables)}
     for name, drift in list(arguments.get("drift", {}).items())[:MOST_ROWS]:
         noise = arguments["noise"].get(name)
         facts[f"d{name}"] = f"({drift}) dt" + (f" + ({noise}) dW" if noise else "")
-    smoother = forecaster._settings.recorded()
+    smoother = settings_of(forecaster).recorded()
     facts |= {
         "Parameters": dict(model.parameters) or "none",
         "Time unit": model.time_unit or "the record's own",

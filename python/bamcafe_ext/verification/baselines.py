@@ -43,7 +43,7 @@ def score_baselines(schedule: Schedule, number: int) -> np.ndarray:
     ahead = (valid - column.positions[latest, None]) / step
     horizon = np.maximum(np.rint(ahead), 1).astype(int)
 
-    years, valid_years = schedule.grid.years(column.positions), schedule.grid.years(valid[known])
+    years, valid_years = schedule.steps.years(column.positions), schedule.steps.years(valid[known])
     cycle = Cycle.fitted(years[:trained], column.values[:trained])
     anomalies, usual, errors = column.values - cycle(years), cycle(valid_years), schedule.errors[..., number][known]
 

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bamcafe_ext._runtime.arguments import unmasked
+
 _FEWEST_SAMPLES = 10
 _BLOCK_VALUES = 1 << 18
 
@@ -50,7 +52,7 @@ def relative_entropy(p: ArrayLike | xr.DataArray, q: ArrayLike | xr.DataArray) -
         )
         return result.rename("relative_entropy").assign_attrs(units="nats")
 
-    arrays = {"p": np.asarray(p), "q": np.asarray(q)}
+    arrays = {"p": unmasked(p), "q": unmasked(q)}
     for name, values in arrays.items():
         if values.ndim != 1:
             raise ValueError(f"{name} has the shape {values.shape}. Give 1-D arrays, or two DataArrays with 'member'.")

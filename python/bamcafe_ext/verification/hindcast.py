@@ -9,25 +9,29 @@ import numpy as np
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.seeds import Purpose, generator
-from bamcafe_ext.assimilation import calibration
-from bamcafe_ext.assimilation.calibration import Calibration
 from bamcafe_ext.data.clock import spell
-from bamcafe_ext.data.observations import Observations, require_observations
-from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.fitting import calibration
+from bamcafe_ext.fitting.calibration import Calibration
+from bamcafe_ext.forecasting.forecast import mixture_of
+from bamcafe_ext.forecasting.forecaster import Fitted, Forecaster, fitted_of
+from bamcafe_ext.forecasting.physics import Physics
+from bamcafe_ext.forecasting.source import Issuer, provenance
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.observing.observations import Observations, observations_of, record_of
 from bamcafe_ext.verification import bootstrap
 from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES, score_baselines
 from bamcafe_ext.verification.cells import Scores
-from bamcafe_ext.verification.rolling import score_rolling
-from bamcafe_ext.verification.schedule import Schedule, scored_columns, training_rows
-from bamcafe_ext.verification.scores import summarize
+from bamcafe_ext.verification.schedule import Schedule, scored_columns
+from bamcafe_ext.verification.scores import score_outcomes, summarize
 from bamcafe_ext.verification.verdict import judge
 
 SYSTEMS = ("bamcafe", "physics", *BASELINES)
 
 _DIMS = ("system", "init", "lead", "variable")
+_VALUES_AT_ONCE = 1 << 24
 _NOT_OF_THE_FILTER = ("variables", "recipe", "components", "step", "lag", "trajectories")
 
 
@@ -104,8 +108,8 @@ def hindcast(
     (5, 3, 1)
     """
     forecaster = Forecaster(model, leads, **forecaster_arguments)
-    training = require_observations(obs)._with_rows(training_rows(obs._rows, train_until))
-    scored_columns(obs._instruments, forecaster.variables)
+    training = observations_of(record_of(obs).training_part(train_until))
+    scored_columns(record_of(obs).instruments, forecaster.variables)
     names = [calibrate] if isinstance(calibrate, str) else [] if calibrate is None else list(calibrate)
     if bounds and not names:
         raise ValueError("bounds limits a calibration, and none was asked for. Name the parameters in calibrate.")
@@ -126,25 +130,23 @@ def score_forecaster(forecaster: Forecaster, obs: Observations) -> Hindcast:
 
     The training period is all that the forecaster has seen. `obs` continues that record, with or without repeating it.
     """
-    if not isinstance(forecaster, Forecaster):
-        raise TypeError(f"forecaster is a {type(forecaster).__name__}. Give a fitted Forecaster.")
-    tracker, _ = forecaster._require_fit()
-    schedule = Schedule.of(tracker, tracker.later_rows(obs), forecaster.variables, forecaster.leads)
+    present = (fitted := fitted_of(forecaster)).present
+    schedule = Schedule.of(present, present.later_rows(record_of(obs)), forecaster.variables, forecaster.leads)
     columns, seed = list(schedule.operator), forecaster.seed
 
     results = np.empty((len(SYSTEMS), len(Scores._fields), *schedule.outcomes.shape))
-    diverged = score_rolling(forecaster, schedule, results[:2])
+    diverged = _score_sources(fitted, schedule, results[:2])
     for number in range(len(columns)):
         results[2:, ..., number] = score_baselines(schedule, number)
     fields = Scores(*results.swapaxes(0, 1))  # each (system, start, lead, column)
 
     overlaps = [schedule.overlap(lead) for lead in forecaster.leads]
-    trained = (~np.isnan(tracker.seen.values)).sum(axis=0)[schedule.places]
+    trained = (~np.isnan(schedule.training.values)).sum(axis=0)[schedule.places]
     verdict = judge(dict(zip(SYSTEMS, fields.crps, strict=True)), forecaster.leads, columns, trained, overlaps, seed)
     verdict += _notes(schedule, trained, diverged)
 
-    attrs = forecaster._issuer(0).attributes() | attributes(
-        train_until=spell(tracker.seen.labels[-1]),
+    attrs = provenance(present, fitted.source) | attributes(
+        train_until=present.record.clock.spell(schedule.training.labels[-1]),
         starts=len(schedule.counts),
         possible_starts=schedule.possible,
         physics_diverged=diverged,
@@ -156,6 +158,35 @@ def score_forecaster(forecaster: Forecaster, obs: Observations) -> Hindcast:
     scores = _summary(fields, schedule.outcomes, overlaps, seed).assign_coords(coords).assign_attrs(attrs)
     pit = xr.DataArray(fields.pit.copy(), coords | {"init": schedule.labels}, _DIMS, "pit", attrs)
     return Hindcast(scores, pit, verdict, forecaster)
+
+
+def _score_sources(fitted: Fitted, schedule: Schedule, results: np.ndarray) -> int:
+    """Fill `results` (system, field, start, lead, column) for the forecast and for physics, in one pass of the filter.
+
+    Returns the number of starts from which physics diverged. Its scores are NaN from then on.
+    """
+    names = list(dict.fromkeys(name for weights in schedule.operator.values() for name in weights))
+    position = {name: index for index, name in enumerate(names)}
+    columns = [{position[name]: weight for name, weight in row.items()} for row in schedule.operator.values()]
+    (starts, leads, _), cells, diverged = schedule.outcomes.shape, int(np.isfinite(schedule.outcomes).sum()), 0
+    step = max(1, _VALUES_AT_ONCE // (leads * fitted.present.problem.settings.members * len(names)))
+
+    with progress("Hindcasting") as report:
+        following = fitted.present.follow(schedule.later, schedule.counts, report)
+        for batch in (slice(first, first + step) for first in range(0, starts, step)):
+            outcomes, errors = schedule.outcomes[batch], schedule.errors[batch]
+            ours, physics = (Issuer(each, names, len(errors)) for each in (fitted.source, Physics(fitted.source.leads)))
+            for number in range(len(outcomes)):
+                ours.issue(number, start := next(following))
+                physics.issue(number, start)
+            mixture = mixture_of(ours.forecast(fitted.present))
+            results[0, :, batch] = score_outcomes(mixture, columns, outcomes, errors, cells)
+            lost = np.isnan(physics.parts[0][:, :, 0, :1])
+            results[1, :, batch] = score_outcomes(
+                physics.parts[0], columns, np.where(lost, np.nan, outcomes), errors, cells
+            )
+            diverged += int(lost[:, -1].sum())
+    return diverged
 
 
 def _summary(fields: Scores, outcomes: np.ndarray, overlaps: Sequence[float], seed: int) -> xr.Dataset:

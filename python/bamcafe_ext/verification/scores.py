@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.forecasting.forecast import Forecast, mixture_of
 from bamcafe_ext.forecasting.mixture import Mixture
 from bamcafe_ext.verification.cells import Scores, atoms_per_member, score_ensemble, score_mixture
-from bamcafe_ext.verification.truth import read_truth
+from bamcafe_ext.verification.truth import Truth, read_truth
 
 _DIMS = ("init", "lead", "member", "variable")
 _BLOCK_VALUES = 1 << 21  # bounds the copies that are made of a forecast
@@ -45,7 +46,7 @@ def verify(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
     starts = score_starts(forecast, truth)
     if starts["truth"].isnull().all():
         valid = starts["valid_time"].values
-        times = read_truth(truth, list(_parts(forecast)["variable"].values)).times
+        times = _truth_for(forecast, truth).times
         raise ValueError(
             f"The truth (from {times[0]} to {times[-1]}) has no value at any valid time of the forecast "
             f"(from {valid.min()} to {valid.max()}). Give a truth that covers those times, in the same unit."
@@ -60,11 +61,10 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
     forecast, from 0 to 1) and ``covered`` (the credit for the 90% interval, from 0 to 1). Results for batches of starts
     can be concatenated along ``init``, or resampled along it, and then given to `summarize`.
     """
-    parts = _parts(forecast)
-    table = read_truth(truth, parts["variable"].values.tolist())
+    parts, table = _parts(forecast), _truth_for(forecast, truth)
     valid_time = parts["valid_time"].variable.set_dims({dim: parts.sizes[dim] for dim in ("init", "lead")})
     outcomes, errors = table.at(valid_time.values)
-    scored = forecast._mixture if isinstance(forecast, Forecast) else parts.values
+    scored = mixture_of(forecast) if isinstance(forecast, Forecast) else parts.values
     results = score_outcomes(scored, list(table.columns.values()), outcomes, errors, int((~np.isnan(outcomes)).sum()))
 
     arrays = {"truth": outcomes, **dict(zip(Scores._fields, results, strict=True))}
@@ -141,6 +141,11 @@ def summarize(starts: xr.Dataset) -> xr.Dataset:
         "count": count,
     }
     return xr.Dataset(scores, attrs=starts.attrs)
+
+
+def _truth_for(forecast: Forecast | xr.DataArray, truth: Any) -> Truth:
+    parts, clock = _parts(forecast), Clock.recorded_in(forecast.attrs)
+    return read_truth(truth, parts["variable"].values.tolist(), parts["valid_time"].values, clock)
 
 
 def _parts(forecast: Forecast | xr.DataArray) -> xr.DataArray:

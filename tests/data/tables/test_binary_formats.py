@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from bamcafe_ext.data.tables import read_table, standard_dates
+import bamcafe_ext as bc
+from bamcafe_ext.data.tables import read_table
 
 MONTHS = pd.DatetimeIndex(pd.date_range("2001-01-01", periods=14, freq="MS", unit="us", name="time"), freq=None)
 SHEET = [["date", "x"], [datetime(2001, 1, 1), 1.234], [datetime(2001, 2, 1), -2.5]]
@@ -100,6 +101,10 @@ def test_a_small_netcdf_file_that_declares_a_huge_variable_is_refused(tmp_path):
         dataset.createVariable("x", "f8", ("time", "site"), zlib=True)
     with pytest.raises(ValueError, match="limit"):
         read_table(tmp_path / "a.nc")
+
+
+def standard_dates(index):
+    return bc.Observations(pd.DataFrame({"x": 0.0}, index), 1).data.index
 
 
 def test_noleap_days_keep_their_labels():

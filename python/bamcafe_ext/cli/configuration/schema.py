@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidato
 from pydantic_core import PydanticCustomError
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, shown
-from bamcafe_ext.assimilation.smoothing import smooth
+from bamcafe_ext.assimilation.methods import smooth
 from bamcafe_ext.data.tables import PANDAS_KEYWORDS, read_table
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe

@@ -14,7 +14,7 @@ from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.built_in import BUILT_IN
 from bamcafe_ext.models.equations import Equations
-from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.model import Model, structure_of
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def blaming(place: str) -> Iterator[None]:
 
 def ring_sites(name: str, model: Model) -> list[str]:
     """The variables u1, u2… or v1_1, v1_2… that the ring's name u or v stands for."""
-    on_rings = {variable for field in model._structure.fields for variable in field}
+    on_rings = {variable for field in structure_of(model).space.fields for variable in field}
     if name in model.variables or not on_rings & {f"{name}1", f"{name}1_1"}:
         return []
     return [each for each in model.variables if each.startswith(name) and each[len(name) :].replace("_", "").isdigit()]

@@ -88,7 +88,7 @@ def template(path: Path, frame: pd.DataFrame, overrides: Mapping[str, Any]) -> s
     if len(record) < _ROWS_TO_LEARN:
         warnings.warn(f"{path.name} has {len(record)} rows, which may be too few to learn from.", stacklevel=1)
     unit = _time_unit(record.index)
-    record = record.set_axis(Clock.of(record.index.values, unit).times(record.index.values))
+    record = record.set_axis(Clock.of("The times", record.index).counting(unit).times(record.index.values))
     step = float(np.median(np.diff(record.index)))
     processes = {name: _matched(record[column], step) for name, column in _variable_names(chosen).items()}
 

@@ -1,8 +1,7 @@
 """Reading records from the files that publishers and spreadsheets produce."""
 
-from .calendars import standard_dates
 from .reader import PANDAS_KEYWORDS, read_file, read_table
 from .reading import Choices
 from .refusals import OverridableError
 
-__all__ = ["PANDAS_KEYWORDS", "Choices", "OverridableError", "read_file", "read_table", "standard_dates"]
+__all__ = ["PANDAS_KEYWORDS", "Choices", "OverridableError", "read_file", "read_table"]

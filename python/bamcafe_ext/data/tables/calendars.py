@@ -1,19 +1,16 @@
 """Dates from numbers: their parts, packed digits, decimal years, and counts from an epoch in any calendar."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
+
+from bamcafe_ext.data.calendars import DATES, from_model_calendar
 
 from .reading import Reading
 from .refusals import OverridableError, quoted
 from .words import time_role
 
-DATES = np.dtype("datetime64[us]")  # nanoseconds reach back only to 1678
 _NO_DATE = np.datetime64("NaT", "us")
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
@@ -101,9 +98,9 @@ def from_counts(counts: np.ndarray, units: str, calendar: str, reading: Reading)
         else:
             stamps = list(cftime.num2date(counts, units, calendar))
             reading.choices.within_months = len({(stamp.year, stamp.month) for stamp in stamps}) < len(set(stamps))
-            if reading.earlier.within_months:  # a second day of its month keeps a lone day from standing for the month
-                stamps.append(stamps[0].replace(day=stamps[0].day % 2 + 1))
-            dates = _standard(stamps, calendar)[: len(counts)]
+            dates = from_model_calendar(
+                stamps, calendar, not (reading.choices.within_months or reading.earlier.within_months)
+            )
             # A fraction of a day carries rounding error, which would make even steps uneven.
             seconds = (dates + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(DATES)
             if np.abs(dates - seconds).max() < np.timedelta64(1, "ms") and len(set(seconds)) == len(set(dates)):
@@ -118,38 +115,6 @@ def from_counts(counts: np.ndarray, units: str, calendar: str, reading: Reading)
     reading.add("times", f"Counted in {quoted(units)}.")
     if calendar not in _REAL_CALENDARS:
         reading.add("times", f"Moved from the {quoted(calendar)} calendar to the standard one.")
-    return dates
-
-
-def standard_dates(index: xr.CFTimeIndex) -> pd.DatetimeIndex:
-    """Convert dates of a model calendar, such as ``noleap`` or ``360_day``, to ordinary dates.
-
-    Dates keep their year, month, day and time. The exception is the ``360_day`` calendar. With at most one date in a
-    month, its 30th becomes the month's last day. With more, its days are spread over the real year, which leaves
-    five or six days without a row.
-    """
-    return pd.DatetimeIndex(_standard(index, index[0].calendar if len(index) else "standard"), name=index.name)
-
-
-def _standard(stamps: Iterable[Any], calendar: str) -> np.ndarray:
-    stamps = list(stamps)
-    parts = [(s.year, s.month, s.day, s.hour, s.minute, s.second + s.microsecond / 1e6) for s in stamps]
-    year, month, day, *clock = np.array(parts, dtype=float).reshape(-1, 6).T
-    if len({part[:2] for part in parts}) == len(set(parts)):
-        last = days_in_month(year, month)
-        day = np.where((day == 30) & (calendar == "360_day"), last, np.minimum(day, last))
-        dates = assemble(year, month, day, *clock)
-    elif calendar == "360_day":
-        year_length = 337 + days_in_month(year, np.full_like(year, 2))
-        days = ((month - 1) * 30 + day - 1) * year_length // 360
-        dates = assemble(year, 1, 1, *clock) + _microseconds(days * 86400)
-    else:
-        dates = assemble(year, month, day, *clock)
-    if np.isnat(dates).any():
-        raise ValueError(
-            f"{stamps[np.isnat(dates).argmax()]} of the {calendar} calendar is not a standard date in the years "
-            "0 to 9999. Drop such rows, or use numbers as times."
-        )
     return dates
 
 

@@ -6,20 +6,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, shown, whole
 from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.equations.graph import Graph
 from bamcafe_ext.models.equations.parser import Parser, check_names
-from bamcafe_ext.models.model import (
-    MOST_VARIABLES,
-    Model,
-    Structure,
-    checked_initial,
-    checked_spin_up,
-    ring,
-    site_names,
-)
+from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure, checked_initial, checked_spin_up
+from bamcafe_ext.models.space import Points, Ring, site_names
+from bamcafe_ext.models.stepper import NativeStepper
 
 MOST_CHARACTERS_IN_ALL = 1_000_000
 
@@ -62,7 +55,6 @@ class Equations(Model):
 
     _given: dict[str, Any]
     _program: Program
-    _bound: core.Equation
 
     def __init__(
         self,
@@ -98,24 +90,21 @@ class Equations(Model):
             for name in members
         ]
         structure = Structure(
+            type(self).__name__,
             names,
+            NativeStepper(program.bind(values, list(drift), sites or 1)),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
-            ring(sites, np.tile(np.arange(sites), len(drift))) if sites else None,
-            tuple(fields) if sites else (),
+            Ring(tuple(fields), np.tile(np.arange(sites), len(drift))) if sites else Points(),
             noise_parameters=program.parameters_in_noise_alone(),
         )
         given = {"drift": drift, "noise": noise, "parameters": values, "sites": sites, "initial": initial}
         given["spin_up"] = None if spin_up is None else structure.spin_up
-        bound = program.bind(values, list(drift), sites or 1)
-        self._set(_given=given, _structure=structure, _program=program, _bound=bound)
+        self._set(_given=given, _structure=structure, _program=program)
 
     def _arguments(self) -> dict[str, Any]:
         copies = {name: dict(value) if isinstance(value, dict) else value for name, value in self._given.items()}
         return copies | {"dt": self.dt, "time_unit": self.time_unit}
-
-    def _equation(self) -> core.Equation:
-        return self._bound
 
 
 def _texts(kind: str, given: Any) -> dict[str, str | float]:

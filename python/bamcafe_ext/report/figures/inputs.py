@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.records import as_frame, take_in
 
 Record: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 
@@ -54,28 +56,14 @@ def choose_leads(array: xr.DataArray, wanted: Sequence[float] | None, most: int)
     return array["lead"].values[positions].tolist()
 
 
-def series(record: Record | None, variable: Any) -> pd.Series | None:
-    """The known values of one variable in time order, or None if the record has none."""
+def columns(record: Record | None, variables: list[Any], labelled: xr.DataArray | xr.Dataset) -> dict[Any, pd.Series]:
+    """The known values of each variable that `record` has, in time order, on the clock that `labelled` records."""
     if record is None:
-        return None
-    if isinstance(record, xr.DataArray):
-        if record.sizes.get("member") == 1:
-            record = record.isel(member=0)
-        if record.dims == ("time",) and "variable" not in record.coords:
-            record = record.to_series()
-        else:
-            record = require("A record", record, "time", "variable").to_pandas()
-    if isinstance(record, pd.Series):
-        if record.name is None:
-            raise ValueError(f"A record has no name, so no panel can take it. Use rename({variable!r}).")
-        record = record.to_frame()
-    if not isinstance(record, pd.DataFrame | xr.Dataset):
-        raise TypeError(f"A record cannot be a {type(record).__name__}. Give a DataFrame, such as Observations.data.")
-    if variable not in record:
-        return None
-    column = record[variable]
-    values = require("A record", column, "time").to_series() if isinstance(column, xr.DataArray) else column
-    if getattr(values.index, "tz", None) is not None:
-        values = values.tz_convert(None)
-    values = values.dropna().sort_index()
-    return values if len(values) else None
+        return {}
+    frame = as_frame("A record", record, variables)
+    if frame.empty:
+        return {}
+    clock = Clock.recorded_in(labelled.attrs) if frame.index.dtype.kind not in "fiu" else None
+    table = take_in("A record", frame, clock, variables)
+    frame = pd.DataFrame(table.values, table.labels, table.columns).sort_index()
+    return {name: values.dropna() for name, values in frame.items() if values.notna().any()}

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from bamcafe_ext.report.figures import style
-from bamcafe_ext.report.figures.inputs import Record, choose, field, require, series
+from bamcafe_ext.report.figures.inputs import Record, choose, columns, field, require
 
 _Z90 = 1.645  # a normal distribution has 90% within this many standard deviations
 _EVENT_LOOKS = (
@@ -59,12 +60,13 @@ def fan_chart(
     for ax, variable in zip(axes, chosen, strict=True):
         draw_fan(ax, quantiles.sel(variable=variable), system)
         ax.set_ylabel(style.label(variable, units))
-    first = _look_back(times, [series(record, name) for record in (past, truth, mean) for name in chosen])
+    seen, true, estimated = (columns(record, chosen, quantiles) for record in (past, truth, mean))
+    first = _look_back(times, [*seen.values(), *true.values(), *estimated.values()])
     for ax, variable in zip(axes, chosen, strict=True):
         estimate = {"color": style.colour(system), "linestyle": "--", "linewidth": 1.2, "label": "estimated past"}
-        _draw_record(ax, mean, variable, first, times.min(), estimate)
-        _draw_record(ax, truth, variable, first, times.max(), style.line("truth"))
-        _draw_record(ax, past, variable, first, times.max(), style.line("observed"))
+        _draw_record(ax, estimated.get(variable), first, times.min(), estimate)
+        _draw_record(ax, true.get(variable), first, times.max(), style.line("truth"))
+        _draw_record(ax, seen.get(variable), first, times.max(), style.line("observed"))
     style.time_axis(axes[-1], times, time_unit)
     return style.finished(fig)
 
@@ -111,6 +113,7 @@ def recovered(
     mean, std = (field("posterior", posterior, key, "time", "variable") for key in ("smoothed_mean", "smoothed_std"))
     chosen = choose(mean, "variable", variables, 6)
     times = mean["time"].values[-rows:]
+    seen, true = (columns(record, chosen, posterior) for record in (observations, truth))
     fig, axes = _stack(len(chosen))
     for ax, variable in zip(axes, chosen, strict=True):
         centre, spread = (array.sel(variable=variable).values[-rows:] for array in (mean, std))
@@ -120,12 +123,12 @@ def recovered(
         if "samples" in posterior and posterior.sizes["member"]:
             path = posterior["samples"].sel(variable=variable).isel(member=0).values[-rows:]
             ax.plot(times, path, color=style.SKY, linewidth=0.8, label="one sampled path")
-        _draw_record(ax, truth, variable, times[0], times[-1], style.line("truth"))
+        _draw_record(ax, true.get(variable), times[0], times[-1], style.line("truth"))
         dots = style.line("observed", markersize=2.0 if len(times) > 150 else 2.8, zorder=2.4)
-        seen = _draw_record(ax, observations, variable, times[0], times[-1], dots)
+        _draw_record(ax, seen.get(variable), times[0], times[-1], dots)
         ax.set_ylabel(style.label(variable, units))
         if observations is not None:
-            style.title(ax, f"{variable}: {'observed' if seen else 'not observed directly'}")
+            style.title(ax, f"{variable}: {'observed' if variable in seen else 'not observed directly'}")
     style.time_axis(axes[-1], times, time_unit)
     return style.finished(fig)
 
@@ -182,7 +185,7 @@ def _valid_times(quantiles: xr.DataArray) -> np.ndarray:
 def _look_back(times: np.ndarray, records: list[Any]) -> Any:
     """Twice the forecast's length before it, or further if that is needed to show a dozen earlier rows."""
     first = times.min() - 2 * np.ptp(times)
-    earlier = [_before(record.index.values, times.min()) for record in records if record is not None]
+    earlier = [_before(record.index.values, times.min()) for record in records]
     earlier = [stamps for stamps in earlier if len(stamps)]
     # A column that stopped long ago must not stretch the axis, so only the most recent one counts.
     return min(first, max(stamps[-12:][0] for stamps in earlier)) if earlier else first
@@ -198,14 +201,11 @@ def _check_kinds(stamps: np.ndarray, time: Any) -> None:
         raise TypeError(f"The times {stamps[0]} and {time} cannot share an axis. Give dates for both, or numbers.")
 
 
-def _draw_record(ax: Axes, record: Record | None, variable: Any, first: Any, last: Any, look: dict[str, Any]) -> bool:
-    """Draw the part of a record from `first` to `last`, and say whether it has the variable at all."""
-    values = series(record, variable)
+def _draw_record(ax: Axes, values: pd.Series | None, first: Any, last: Any, look: dict[str, Any]) -> None:
     if values is None:
-        return False
+        return
     stamps = values.index.values
     _check_kinds(stamps, first)
     shown = (stamps >= first) & (stamps <= last)
     if shown.any():
         ax.plot(stamps[shown], values.to_numpy(float)[shown], **look)
-    return True

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from bamcafe_ext._runtime.provenance import attributes
-from bamcafe_ext.data.observations import Observations
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.model import Model
 from bamcafe_ext.models.ornstein_uhlenbeck import autocorrelation
+from bamcafe_ext.observing.observations import Observations
 from bamcafe_ext.verification import relative_entropy
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)

@@ -16,15 +16,13 @@ from bamcafe_ext._runtime.arguments import listed, number, shown
 from bamcafe_ext._runtime.cluster import on_workers, require_client
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
-from bamcafe_ext._runtime.resources import resolve_threads
-from bamcafe_ext.assimilation.likelihood import Maximum, Search
-from bamcafe_ext.assimilation.settings import Settings
+from bamcafe_ext.assimilation.methods import smoother_for
+from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.assimilation.smoother import Smoother
-from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.observations import Instruments, Observations, Rows, require_observations
-from bamcafe_ext.models.built_in import BUILT_IN
+from bamcafe_ext.fitting.likelihood import Maximum, Search
 from bamcafe_ext.models.integration import DivergenceError
-from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.model import Model, no_such_parameter, structure_of
+from bamcafe_ext.observing.observations import Observations, record_of
 
 _PARTS, _FEWEST_IN_PART = 8, 400  # rows
 
@@ -89,12 +87,12 @@ def calibrate(
     """
     settings = Settings.checked(model, seed=seed, **smoother_settings)
     axes = _axes(model, parameters, {} if bounds is None else bounds)
-    if len(require_observations(obs)._rows.observed()) <= len(axes):
+    if len(record_of(obs).rows.observed()) <= len(axes):
         raise ValueError(
             f"Fitting {len(axes)} parameters needs more rows with a value than that. Give a longer record."
         )
     only_filter = dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
-    trial = _Trial(model, obs._rows, obs._instruments, only_filter, x0, axes, resolve_threads(threads))
+    trial = _Trial(Problem(model, record_of(obs), only_filter, threads, x0), axes)
     require_client(client)
 
     best, passes = _search(trial, client)
@@ -144,25 +142,24 @@ class _Axis:
 
 @dataclass(frozen=True)
 class _Trial:
-    model: Model
-    rows: Rows
-    instruments: Instruments
-    settings: Settings
-    x0: Any
+    problem: Problem
     axes: list[_Axis]
-    threads: int
+
+    def changed(self, **parts: Any) -> "_Trial":
+        return _Trial(dataclasses.replace(self.problem, **parts), self.axes)
 
     def model_at(self, point: np.ndarray) -> Model:
-        return self.model.replace(**{axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)})
+        values = {axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)}
+        return self.problem.model.replace(**values)
 
     def started(self, model: Model) -> Smoother:
-        clock = Clock.of(self.rows.labels, model.time_unit, type(model).__name__)
-        smoother = Smoother(model, self.settings, self.instruments, clock, self.threads)
-        smoother.start(self.rows, self.x0)
+        smoother = smoother_for(dataclasses.replace(self.problem, model=model))
+        smoother.start()
         return smoother
 
     def log_likelihood(self, model: Model) -> np.ndarray:
-        return self.started(model).assimilate(self.rows).log_likelihood[self.rows.observed()]
+        rows = self.problem.record.rows
+        return self.started(model).assimilate(rows).log_likelihood[rows.observed()]
 
     def attempt(self, point: np.ndarray) -> np.ndarray | None:
         # The starting values ran, so a failure now is due to these values.
@@ -178,7 +175,7 @@ class _Trial:
 
 def _search(trial: _Trial, client: Any) -> tuple[Maximum, float]:
     """The maximum, and its cost in passes over the whole record. A long record's first part gives a cheap start."""
-    axes, rows = trial.axes, trial.rows
+    axes, rows = trial.axes, trial.problem.record.rows
     point = np.array([axis.coordinate(axis.start) for axis in axes])
     lower, upper = np.array([[axis.coordinate(limit) for limit in axis.bounds] for axis in axes]).T
     passes = 0.0
@@ -187,20 +184,20 @@ def _search(trial: _Trial, client: Any) -> tuple[Maximum, float]:
 
         def evaluate(job: _Trial, points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
             nonlocal passes
-            passes += len(points) * len(job.rows) / len(rows)
+            passes += len(points) * len(job.problem.record.rows) / len(rows)
             report(1 - math.exp(-passes / (6 * len(axes) + 6)))  # the number of passes is not known in advance
             if client is not None and len(points) > 1:
-                return on_workers(client, _Trial.attempt, dataclasses.replace(job, threads=1), points)
+                return on_workers(client, _Trial.attempt, job.changed(threads=1), points)
             return [job.attempt(point) for point in points]
 
         # The starting values run unguarded, so that an error in the call or the model reaches the user.
-        whole = trial.log_likelihood(trial.model)
-        part = dataclasses.replace(trial, rows=rows[: len(rows) // _PARTS])
-        part = part if len(part.rows.observed()) >= _FEWEST_IN_PART else trial
-        count = len(part.rows.observed())
+        whole = trial.log_likelihood(trial.problem.model)
+        first = rows[: len(rows) // _PARTS]
+        first = first if len(first.observed()) >= _FEWEST_IN_PART else rows
+        part, count = _Trial(trial.problem.with_rows(first), axes), len(first.observed())
         early = Search(partial(evaluate, part), lower, upper, precise=False).maximise(point, whole[:count])
         # A chaotic model's climate changes erratically with the parameters, so the last trials share one start.
-        fixed = dataclasses.replace(trial, x0=trial.started(trial.model_at(early.point)).state)
+        fixed = trial.changed(x0=trial.started(trial.model_at(early.point)).state)
         (there,) = evaluate(fixed, [early.point])
         last = Search(partial(evaluate, trial if there is None else fixed), lower, upper, precise=True)
         if there is None:
@@ -220,7 +217,7 @@ def _axes(model: Model, parameters: Any, bounds: Any) -> list[_Axis]:
         raise TypeError("bounds must map a parameter to (lowest, highest), as in {'forcing': (0, 10)}.")
     for name in (*names, *bounds):
         if name not in model.parameters:
-            raise model._no_such_parameter(name)
+            raise no_such_parameter(model, name)
         if name not in names:
             raise ValueError(f"bounds names {name!r}, which is not being fitted. Add it to parameters, or remove it.")
     return [_axis(model, name, bounds.get(name, (None, None))) for name in names]
@@ -228,7 +225,7 @@ def _axes(model: Model, parameters: Any, bounds: Any) -> list[_Axis]:
 
 def _axis(model: Model, name: str, limits: Any) -> _Axis:
     start = model.parameters[name]
-    if not isinstance(start, Real) or (isinstance(start, int) and isinstance(model, tuple(BUILT_IN.values()))):
+    if not isinstance(start, Real) or name in structure_of(model).sizes:
         raise ValueError(f"{name!r} is {shown(start)}, not a number that can vary smoothly. Leave it out.")
     if not isinstance(limits, Sequence | np.ndarray) or len(limits) != 2:
         raise TypeError(f"The bounds of {name!r} are {shown(limits)}. Give (lowest, highest).")
@@ -241,7 +238,7 @@ def _axis(model: Model, name: str, limits: Any) -> _Axis:
             f"{name!r} starts at {start:g}, and its bounds are {low:g} to {high:g}. "
             "Give a range around the start, or move the start with model.replace."
         )
-    noise = name in model._structure.noise_parameters
+    noise = name in structure_of(model).noise_parameters
     if noise and start == 0:
         raise ValueError(f"The noise level {name!r} starts at 0, where it cannot be fitted. Start it above zero.")
     return _Axis(name, float(start), (low, high), noise and float(start) > 0)

@@ -1,25 +1,37 @@
-"""Step 1 of the method: sample whole trajectories, given the record."""
+"""Step 1 of the method: sample whole trajectories, given the record. The kinds of smoother are listed here."""
 
-import dataclasses
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from bamcafe_ext._runtime.progress import progress
-from bamcafe_ext._runtime.resources import require_memory, resolve_threads
-from bamcafe_ext.assimilation import posterior
+from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
-from bamcafe_ext.assimilation.settings import Settings
-from bamcafe_ext.assimilation.smoother import Smoother, within_record
+from bamcafe_ext.assimilation.kalman import KalmanSmoother
+from bamcafe_ext.assimilation.problem import Problem, Settings
+from bamcafe_ext.assimilation.smoother import Smoother, Snapshot, labelled
 from bamcafe_ext.assimilation.store import smooth_into_store, stored_settings
-from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.observations import Observations, require_observations
 from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.observing.observations import Observations, record_of
+
+_KINDS: dict[str, type[Smoother]] = {"sqrt": KalmanSmoother, "perturbed": KalmanSmoother}
+
+
+class Past(NamedTuple):
+    """What may have happened, and the ensemble at the end of it."""
+
+    problem: Problem
+    posterior: xr.Dataset
+    snapshot: Snapshot
+
+
+def smoother_for(problem: Problem) -> Smoother:
+    return _KINDS[problem.settings.method](problem)
 
 
 def smooth(
@@ -103,42 +115,38 @@ def smooth(
         dtype=dtype,
         seed=seed,
     )
-    rows = require_observations(obs)._rows
-    clock = Clock.of(rows.labels, model.time_unit, type(model).__name__)
-    smoother = Smoother(model, within_record(settings, rows), obs._instruments, clock, resolve_threads(threads))
-    return smooth_record(smoother, obs, x0, store).assign_attrs(lag=settings.lag)
+    problem = Problem(model, record_of(obs), settings, threads, x0).within_record()
+    return _posterior(smoother_for(problem), store).assign_attrs(lag=settings.lag)
 
 
-def smooth_record(smoother: Smoother, obs: Observations, x0: Any, store: str | os.PathLike[str] | None) -> xr.Dataset:
-    """Take a new smoother through `obs`, and leave it at the last row."""
+def sample_past(problem: Problem, store: str | os.PathLike[str] | None) -> Past:
+    smoother = smoother_for(problem)
+    return Past(problem, _posterior(smoother, store), smoother.snapshot())
+
+
+def _posterior(smoother: Smoother, store: str | os.PathLike[str] | None) -> xr.Dataset:
+    """Take a new smoother through its record, and leave it at the last row."""
     try:
-        result = _in_memory(smoother, obs, x0) if store is None else smooth_into_store(smoother, obs, x0, Path(store))
+        result = _in_memory(smoother) if store is None else smooth_into_store(smoother, Path(store))
     except DivergenceError:
         # Data in the wrong units throw a nonlinear model so far out that it diverges, and no shorter step mends that.
+        rows = smoother.problem.record.rows
+        first_value = smoother.problem.with_rows(rows[: 1 + next(iter(rows.observed()), 0)])
         with suppress(DivergenceError):
-            warn_of_misfit(_first_analysis(smoother, obs, x0))
+            warn_of_misfit(_in_memory(smoother_for(first_value.with_settings(lag=0, trajectories=0))))
         raise
     warn_of_misfit(result)
     return result
 
 
-def _in_memory(smoother: Smoother, obs: Observations, x0: Any) -> xr.Dataset:
-    rows, settings = obs._rows, smoother.settings
+def _in_memory(smoother: Smoother) -> xr.Dataset:
+    rows, settings = smoother.problem.record.rows, smoother.settings
     require_memory(
-        len(rows) * smoother.bytes_per_row(rows.values.shape[1]),
+        len(rows) * smoother.bytes_per_row(),
         f"A result of {len(rows):,} rows, {settings.trajectories} trajectories and "
         f"{len(settings.variables):,} variables",
         "Stream it to disk with store=PATH, or keep fewer trajectories or variables.",
     )
-    smoother.start(rows, x0)
+    smoother.start()
     with progress("Smoothing") as report:
-        values = posterior.arrays(smoother.assimilate(rows, report))
-    return posterior.labelled(values, rows.labels, smoother.run.model, settings, obs._instruments)
-
-
-def _first_analysis(smoother: Smoother, obs: Observations, x0: Any) -> xr.Dataset:
-    """The run of `smoother` again, up to the first row that has a value."""
-    rows = obs._rows[: 1 + next(iter(obs._rows.observed()), 0)]
-    settings = dataclasses.replace(smoother.settings, lag=0, trajectories=0)
-    fresh = Smoother(smoother.run.model, settings, obs._instruments, smoother.clock, smoother.run.threads)
-    return _in_memory(fresh, obs._with_rows(rows), x0)
+        return labelled(smoother.assimilate(rows, report).by_name(), rows.labels, smoother.problem)

@@ -1,7 +1,7 @@
 """A record, with its errors and what each column measures."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,38 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, real_array, shown
-from bamcafe_ext.data.clock import as_labels, spell
-from bamcafe_ext.data.labelled import keeping_labels, record_from_xarray
-from bamcafe_ext.data.tables import standard_dates
+from bamcafe_ext.data.calendars import DATES
+from bamcafe_ext.data.clock import Clock, spell
+from bamcafe_ext.data.records import Rows, Table, keeping_labels, take_in
+from bamcafe_ext.observing.measurement import Instruments
+from bamcafe_ext.observing.record import Record
 
 _ERROR_RANGE = (1e-100, 1e100)  # their squares must be finite
-
-
-@dataclass(frozen=True)
-class Instruments:
-    """What the columns of a record measure, and how their errors are correlated."""
-
-    operator: dict[str, dict[str, float]]  # column -> {variable: weight}
-    correlation: np.ndarray | None  # (column, column)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The numbers of a record, in the order of time."""
-
-    labels: np.ndarray  # (time,), numbers or dates
-    values: np.ndarray  # (time, column), NaN where nothing was observed
-    error_std: np.ndarray  # (time, column)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Rows":
-        return Rows(self.labels[rows], self.values[rows], self.error_std[rows])
-
-    def observed(self) -> np.ndarray:
-        """The numbers of the rows that have a value."""
-        return np.flatnonzero(~np.isnan(self.values).all(axis=1))
 
 
 class Observations:
@@ -73,93 +48,69 @@ class Observations:
         operator: Mapping[str, Mapping[str, float]] | None = None,
         error_correlation: Any = None,
     ) -> None:
-        columns, labels, values = _table("data", data)
+        table = take_in("data", data)
+        columns, labels, values = [str(column) for column in table.columns], table.labels, table.values
         if np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0]
             raise ValueError(f"Column {columns[column]!r} is infinite at {spell(labels[row])}. Use NaN for no value.")
-        rows = Rows(labels, values, _errors(error_std, columns, labels, values))
-        self._rows = _in_order(rows, columns)
-        self._instruments = Instruments(_operator(operator, columns), _correlation(error_correlation, columns))
+        rows, kept = _in_order(Rows(labels, values, _errors(error_std, columns, table)), columns)
+        instruments = Instruments(_operator(operator, columns), _correlation(error_correlation, columns))
+        self._record = Record(rows, instruments, table.clock, table.stamps[kept])
 
     @property
     def data(self) -> pd.DataFrame:
         """The values, over (time, column)."""
-        return self._frame(self._rows.values)
+        return self._record.frame(self._record.rows.values)
 
     @property
     def error_std(self) -> pd.DataFrame:
         """The errors' standard deviations, shaped like `data`."""
-        return self._frame(self._rows.error_std)
+        return self._record.frame(self._record.rows.error_std)
 
     @property
     def operator(self) -> dict[str, dict[str, float]]:
         """Each column's weights on the model's variables."""
-        return {column: dict(weights) for column, weights in self._instruments.operator.items()}
+        return {column: dict(weights) for column, weights in self._record.instruments.operator.items()}
 
     @property
     def error_correlation(self) -> np.ndarray | None:
         """The errors' correlation over (column, column), if they have one."""
-        return None if self._instruments.correlation is None else self._instruments.correlation.copy()
+        correlation = self._record.instruments.correlation
+        return None if correlation is None else correlation.copy()
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._record.rows)
 
     def __repr__(self) -> str:
-        rows = self._rows
+        rows, clock = self._record.rows, self._record.clock
         return (
-            f"<Observations of {listed(self._instruments.operator)}: {np.isfinite(rows.values).sum():,} values in "
-            f"{len(rows):,} rows, from {spell(rows.labels[0])} to {spell(rows.labels[-1])}>"
+            f"<Observations of {listed(self._record.columns)}: {np.isfinite(rows.values).sum():,} values in "
+            f"{len(rows):,} rows, from {clock.spell(rows.labels[0])} to {clock.spell(rows.labels[-1])}>"
         )
 
-    def _frame(self, values: np.ndarray) -> pd.DataFrame:
-        index = pd.Index(self._rows.labels, name="time")
-        return pd.DataFrame(values, index, list(self._instruments.operator), copy=True)
 
-    def _with_rows(self, rows: Rows) -> "Observations":
-        other = object.__new__(Observations)
-        other._rows, other._instruments = rows, self._instruments
-        return other
-
-
-def require_observations(obs: Any) -> Observations:
+def record_of(obs: Any) -> Record:
     if not isinstance(obs, Observations):
         raise TypeError(f"obs is a {type(obs).__name__}. Wrap it as Observations(data, error_std).")
+    return obs._record
+
+
+def observations_of(record: Record) -> Observations:
+    obs = object.__new__(Observations)
+    obs._record = record
     return obs
 
 
-def _table(name: str, data: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The columns, the time labels and the values."""
-    if isinstance(data, xr.Dataset | xr.DataArray):
-        data = record_from_xarray(name, data)
-    if isinstance(data, pd.Series):
-        if data.name is None:
-            raise ValueError(f"{name} has no name. Name it after the variable that it measures, with .rename('T').")
-        data = data.to_frame()
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"{name} is a {type(data).__name__}. Give a DataFrame, a Series or an xarray object.")
-    if "time" in data.columns and data.index.dtype.kind in "iu" and data.index.name is None:  # mere row numbers
-        data = data.set_index("time")
-    if data.empty:
-        raise ValueError(f"{name} has {len(data)} rows and {data.shape[1]} columns. Give at least one of each.")
-    columns = pd.Index([str(column) for column in data.columns])
-    if columns.has_duplicates:
-        raise ValueError(f"{name} has two columns named {columns[columns.duplicated()][0]!r}. Rename one.")
-    for column, dtype in zip(columns, data.dtypes, strict=True):
-        if dtype.kind not in "fiu":
-            cells = data.iloc[:, columns.get_loc(column)].dropna()
-            if len(cells) and pd.api.types.infer_dtype(cells) not in ("floating", "integer", "mixed-integer-float"):
-                raise TypeError(
-                    f"Column {column!r} holds {shown(cells.iloc[0])}. Convert it to numbers, or drop it. "
-                    f"If it holds the times, use set_index({column!r})."
-                )
-    index = standard_dates(data.index) if isinstance(data.index, xr.CFTimeIndex) else data.index
-    labels = as_labels(f"The times of {name}", index)
-    if not np.isfinite(labels).all():
-        raise ValueError(f"Row {np.argmin(np.isfinite(labels))} of {name} has no time. Drop it.")
-    return list(columns), labels, np.array(data.to_numpy(float, na_value=np.nan), order="C")
+def restored_record(state: Mapping[str, Any]) -> Record:
+    """What `Record.state` gave, checked as a user's input would be."""
+    clock, operator = Clock.restored(state["clock"]), state["operator"]
+    data = pd.DataFrame(state["values"], state["time"].view(DATES) if clock.unit else state["time"], list(operator))
+    obs = Observations(data, state["error_std"], operator=operator, error_correlation=state["error_correlation"])
+    return dataclasses.replace(obs._record, clock=clock, stamps=None)
 
 
-def _errors(given: Any, columns: list[str], labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
+    labels, values = data.labels, data.values
     if given is None or isinstance(given, str | bool):
         raise TypeError(f"error_std is {shown(given)}. Give a number, a mapping by column, or a table like the data.")
     given = keeping_labels(given)
@@ -173,10 +124,11 @@ def _errors(given: Any, columns: list[str], labels: np.ndarray, values: np.ndarr
     elif isinstance(given, pd.DataFrame | pd.Series) or "time" in getattr(given, "dims", ()):
         if getattr(given, "ndim", 2) == 1 and len(columns) == 1:
             given = given.rename(columns[0])
-        names, times, errors = _table("error_std", given)
+        found, _, _, times, errors = take_in("error_std", given, data.clock)
+        names = [str(name) for name in found]
         _require_columns("error_std", names, columns)
         errors = errors[:, [names.index(column) for column in columns]]
-        if times.dtype != labels.dtype or not np.array_equal(times, labels):
+        if not np.array_equal(times, labels):
             index = pd.Index(times)
             if index.has_duplicates or (absent := index.get_indexer(labels) < 0).any():
                 time = index[index.duplicated()].to_numpy()[0] if index.has_duplicates else labels[absent][0]
@@ -217,11 +169,11 @@ def _require_columns(name: str, given: Any, columns: Sequence[str], every: bool 
         raise ValueError(f"{name} has no value for column {min(absent)!r}. Give one for each column, or drop it.")
 
 
-def _in_order(rows: Rows, columns: list[str]) -> Rows:
-    """Sort the rows, and merge those that repeat a time without contradicting each other."""
+def _in_order(rows: Rows, columns: list[str]) -> tuple[Rows, slice | np.ndarray]:
+    """The rows, sorted and with those merged that repeat a time without contradiction, and where each came from."""
     if (rows.labels[1:] > rows.labels[:-1]).all():
-        return rows
-    rows = rows[np.argsort(rows.labels, kind="stable")]
+        return rows, slice(None)
+    rows = rows[order := np.argsort(rows.labels, kind="stable")]
     repeats = np.flatnonzero(rows.labels[1:] == rows.labels[:-1])
     for row in repeats:
         earlier, later = rows.values[row], rows.values[row + 1]
@@ -233,7 +185,7 @@ def _in_order(rows: Rows, columns: list[str]) -> Rows:
             )
         gaps = np.isnan(later)
         later[gaps], rows.error_std[row + 1, gaps] = earlier[gaps], rows.error_std[row, gaps]
-    return rows[np.delete(np.arange(len(rows)), repeats)]
+    return rows[np.delete(np.arange(len(rows)), repeats)], np.delete(order, repeats)
 
 
 def _operator(given: Any, columns: list[str]) -> dict[str, dict[str, float]]:

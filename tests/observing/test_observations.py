@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bamcafe_ext as bc
-from bamcafe_ext.data.clock import Clock, as_labels
+from bamcafe_ext.data.clock import Clock
 
 DATES = pd.date_range("2024-01-01", periods=4, freq="MS", name="time", unit="us")
 DATA = pd.DataFrame({"T": [0.1, np.nan, 0.3, 0.4], "h": [1.0, 2.0, 3.0, np.nan]}, DATES)
@@ -152,8 +152,8 @@ def test_an_hourly_record_stays_even_when_the_clocks_change():
     st.sampled_from(["hour", "day", "month", "year"]),
 )
 def test_dates_survive_the_way_to_model_time_and_back(seconds, unit):
-    labels = as_labels("dates", np.array(sorted([*seconds, min(seconds) - 1]), "datetime64[s]"))
-    clock = Clock.of(labels, unit)
+    labels = np.array(sorted([*seconds, min(seconds) - 1]), "datetime64[s]").astype("datetime64[us]")
+    clock = Clock.of("dates", labels).counting(unit)
     times = clock.times(labels)
     assert (np.diff(times) > 0).all()
     np.testing.assert_array_equal(clock.labels(times), labels)

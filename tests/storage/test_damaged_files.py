@@ -28,7 +28,13 @@ def path(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def parts():
+def parts(tmp_path_factory):
+    bc.Forecaster.load(GOOD).save(path := tmp_path_factory.mktemp("today") / "forecaster.nc")
+    return xr.load_dataset(path, decode_cf=False).drop_encoding()
+
+
+@pytest.fixture(scope="module")
+def first_parts():
     return xr.load_dataset(GOOD, decode_cf=False).drop_encoding()
 
 
@@ -77,13 +83,13 @@ def test_foreign_file_says_so(path, kind):
 
 
 def test_newer_file_says_so(path, parts):
-    write(path, parts.drop_vars("weights").assign_attrs(format_version=2))
-    with pytest.raises(ValueError, match="version 2, from a newer"):
+    write(path, parts.drop_vars("source.weights").assign_attrs(format_version=99))
+    with pytest.raises(ValueError, match="version 99, from a newer"):
         bc.Forecaster.load(path)
 
 
 def test_changed_number_fails_the_checksum(path, parts):
-    parts.assign(weights=2 * parts["weights"]).to_netcdf(path)
+    parts.assign({"present.state": 2 * parts["present.state"]}).to_netcdf(path)
     with pytest.raises(ValueError, match="damaged"):
         bc.Forecaster.load(path)
 
@@ -121,7 +127,11 @@ def test_loading_runs_no_code(path, parts, tmp_path):
     with pytest.raises(ValueError, match="not a saved"):
         bc.Forecaster.load(path)
     description, code = json.loads(parts.attrs["description"]), f"open({str(tmp_path / 'ran')!r}, 'w')"
-    for place in [("model", "arguments", "drift", "T"), ("model", "kind"), ("recipe", "network")]:
+    for place in [
+        ("present", "model", "arguments", "drift", "T"),
+        ("present", "model", "kind"),
+        ("source", "recipe", "network"),
+    ]:
         with pytest.raises(ValueError, match=r"damaged|holds no code"):
             bc.Forecaster.load(write(path, parts, with_entry(description, place, code)))
     assert not (tmp_path / "ran").exists()
@@ -147,14 +157,24 @@ def test_description_that_is_not_one_is_refused(path, parts, text):
         lambda parts: parts.assign(record_error_std=-parts["record_error_std"]),
     ],
 )
-def test_arrays_that_do_not_fit_the_description_are_refused(path, parts, change):
+def test_arrays_that_do_not_fit_the_description_are_refused(path, first_parts, change):
     with pytest.raises(ValueError, match="damaged"):
-        bc.Forecaster.load(write(path, change(parts)))
+        bc.Forecaster.load(write(path, change(first_parts)))
+
+
+def test_any_array_that_is_shortened_or_not_finite_is_refused(path, parts):
+    free = ("source.residuals.0", "source.training_loss", "source.validation_loss")  # any number of these will do
+    changed = [parts.isel({dim: slice(-1)}) for dim in parts.dims if not dim.startswith(free)]
+    changed += [parts.assign({name: parts[name] * np.nan}) for name in ("present.lag_window", "source.weights")]
+    for dataset in changed:
+        with pytest.raises(ValueError, match="damaged"):
+            bc.Forecaster.load(write(path, dataset))
 
 
 @settings(max_examples=80)
 @given(st.randoms(use_true_random=True))
-def test_made_up_description_is_refused_or_works(path, parts, rng):
+def test_made_up_description_is_refused_or_works(path, parts, first_parts, rng):
+    parts = rng.choice([parts, first_parts])
     description = json.loads(parts.attrs["description"])
     text = with_entry(description, rng.choice(list(places(description))), rng.choice(ODD_VALUES))
     with warnings.catch_warnings(action="ignore"):

@@ -1,0 +1,51 @@
+"""The ensemble Kalman smoothers: the symmetric square root, and perturbed observations."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bamcafe_ext._native import core
+from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext.assimilation.localization import GLOBAL, localize
+from bamcafe_ext.assimilation.problem import Problem
+from bamcafe_ext.assimilation.smoother import Batch, Smoother
+from bamcafe_ext.data.records import Rows
+
+_WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps the smaller
+
+
+class KalmanSmoother(Smoother):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._measurements, self._localization = problem.measurements(), GLOBAL
+        if (radius := self.settings.localization) is not None:
+            if problem.record.instruments.correlation is not None:
+                raise ValueError("error_correlation cannot be combined with localisation. Give localization=None.")
+            reads = [list(measurement.reads.items()) for measurement in self._measurements]
+            self._localization = localize(problem.structure.space, reads, radius, self.settings.taper)
+
+    def _allocate(self, **shared: Any) -> "core.Smoother64":
+        return (core.Smoother64 if self.settings.dtype == "float64" else core.Smoother32)(
+            self.run.structure.stepper.equation,
+            [measurement.native for measurement in self._measurements],
+            self.problem.record.instruments.correlation,
+            self._localization,
+            perturbed=self.settings.method == "perturbed",
+            inflation=self.settings.inflation,
+            **shared,
+        )
+
+    def _warn(self, batch: Batch, rows: Rows) -> None:
+        """An observation's weight is its innovation's size over its error."""
+        weights, columns = batch.innovation_std / rows.error_std, self.problem.record.columns
+        if not (weights > _WIDEST_RANGE).any():
+            return
+        swamping = (weights > _WIDEST_RANGE * np.fmin.reduce(weights, axis=1, keepdims=True)).any(axis=0)
+        if swamping.any():
+            warnings.warn(
+                f"error_std of {listed(repr(columns[i]) for i in np.flatnonzero(swamping).tolist())} is below "
+                f"{1 / _WIDEST_RANGE:g} of the ensemble's spread, so the other columns are lost in rounding. "
+                "For an exact value, give an error of about 1e-8 of the spread.",
+                stacklevel=6,
+            )

@@ -1,0 +1,1 @@
+"""What the record says about a model's parameters."""

@@ -1,0 +1,96 @@
+"""Checked observations, as the packages pass them to each other."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bamcafe_ext._runtime.arguments import listed, near_miss, shown
+from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.records import Rows
+from bamcafe_ext.observing.measurement import Instruments
+
+
+@dataclass(frozen=True)
+class Record:
+    rows: Rows
+    instruments: Instruments
+    clock: Clock
+    stamps: pd.Index | None = None  # as they were given, for the clock of an earlier record to read
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.instruments.operator)
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, pd.Index(self.rows.labels, name="time"), self.columns, copy=True)
+
+    def with_rows(self, rows: Rows) -> Self:
+        return dataclasses.replace(self, rows=rows, stamps=None)
+
+    def read_by(self, clock: Clock) -> Rows:
+        labels = clock.read("obs", self.rows.labels if self.stamps is None else self.stamps)
+        return dataclasses.replace(self.rows, labels=labels)
+
+    def require_values(self) -> Self:
+        if not len(self.rows.observed()):
+            raise ValueError("The record has no values: all are missing. Check how it was read.")
+        return self
+
+    def up_to_last_value(self) -> Self:
+        """A forecast starts from the last real observation, and a later update can still fill the rows after it."""
+        count = self.rows.observed().max(initial=-1) + 1
+        if 0 < count < len(self.rows):
+            warnings.warn(
+                f"The last {len(self.rows) - count} rows of the record are missing, so the forecast starts from the "
+                f"last real observation, at {self.clock.spell(self.rows.labels[count - 1])}.",
+                stacklevel=3,
+            )
+        return self.with_rows(self.rows[:count])
+
+    def training_part(self, until: Any, name: str = "train_until") -> Self:
+        """The rows up to the last real value of the training period."""
+        observed = self.require_values().rows.observed()
+        labels, end = self.rows.labels[observed], self.clock.end_of(name, until)
+        if self.clock.unit is None:
+            end += 1e-6 * np.diff(labels).min(initial=1)  # 0.3 includes the row at 0.30000000000000004
+        count = np.searchsorted(labels, end, side="right")
+        if not 0 < count < len(labels):
+            raise ValueError(
+                f"{name} is {shown(until)}, which leaves nothing to {'score' if count else 'train on'}. Give a time "
+                f"within the record, which runs from {self.clock.spell(labels[0])} to {self.clock.spell(labels[-1])}."
+            )
+        return self.with_rows(self.rows[: observed[count - 1] + 1])
+
+    def rows_of(self, other: "Record") -> Rows:
+        """Another record's rows, on this one's clock and in its columns."""
+        fitted, given, columns, rows = self.instruments, other.instruments, self.columns, other.read_by(self.clock)
+        for column, weights in given.operator.items():
+            if column not in fitted.operator:
+                raise ValueError(
+                    f"Column {column!r} was not in the fitted record ({listed(columns)})."
+                    + (near_miss(column, columns) or " Rename it, or drop it.")
+                )
+            if weights not in (fitted.operator[column], {column: 1.0}):
+                raise ValueError(f"Column {column!r} has another operator than in the fitted record. Fit again.")
+        places = [columns.index(column) for column in given.operator]
+        expected = np.eye(len(columns)) if fitted.correlation is None else fitted.correlation
+        if given.correlation is not None and not np.allclose(given.correlation, expected[np.ix_(places, places)]):
+            raise ValueError("error_correlation differs from the fitted record's. Leave it out, or fit again.")
+        values, errors = np.full((len(rows), len(columns)), np.nan), np.ones((len(rows), len(columns)))
+        values[:, places], errors[:, places] = rows.values, rows.error_std
+        return Rows(rows.labels, values, errors)
+
+    def state(self) -> dict[str, Any]:
+        rows, correlation = self.rows, self.instruments.correlation
+        return {
+            "clock": self.clock.state(),
+            "operator": self.instruments.operator,
+            "error_correlation": None if correlation is None else correlation.tolist(),
+            "time": rows.labels.view(np.int64) if self.clock.unit else rows.labels,
+            "values": rows.values,
+            "error_std": rows.error_std,
+        }
