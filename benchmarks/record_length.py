@@ -28,7 +28,7 @@ def main() -> None:
     setup = replace(l96.FULL, training_rows=max(rows.values()), longest_lead=max(LEADS), start_every=8, case_members=16)
     twin = Twin(setup, arguments.seed, leads=LEADS)
     twin.add_model("perfect", setup.perfect, dtype="float32")
-    world, perfect = twin.world, by_sites(twin.scores(), setup.observed).sel(system="perfect")
+    perfect = by_sites(twin.scores(), setup.observed).sel(system="perfect")
 
     print("RMSE over the perfect model's, as unobserved / observed sites.\n")
     print("| Time units |", " | ".join(f"Lead {lead}" for lead in LEADS), "| 90% coverage | Fit (s) |")
@@ -38,10 +38,10 @@ def main() -> None:
         # Short records would get a committee of networks. One network throughout leaves the length as the only change.
         recipe = bc.Recipe(residuals="validation", hidden=64, batch_size=256)
         forecaster = bc.Forecaster(model, LEADS, recipe=recipe, members=MEMBERS, dtype="float32", seed=arguments.seed)
-        forecaster.fit(world.observations(setup.training_rows - count + 1, setup.training_rows))
+        forecaster.fit(twin.observations(setup.training_rows - count + 1, setup.training_rows))
         seconds = time.perf_counter() - started
-        forecast = forecaster.hindcast(world.observations(setup.training_rows + 1), world.starts)
-        scores = by_sites(bc.verify(forecast, world.truth), setup.observed)
+        forecast = forecaster.hindcast(twin.observations(setup.training_rows + 1), twin.starts)
+        scores = by_sites(bc.verify(forecast, twin.truth), setup.observed)
         ratios = (scores["rmse"] / perfect["rmse"]).transpose("lead", "sites").values
         cells = " | ".join(f"{unobserved:.3f} / {observed:.3f}" for unobserved, observed in ratios)
         print(f"| {length:g} | {cells} | {scores['coverage90'].mean().item():.3f} | {seconds:.0f} |", flush=True)

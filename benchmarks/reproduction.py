@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext.experiments import l96, triad
-from bamcafe_ext.experiments.claims.l96 import RMSE
-from bamcafe_ext.experiments.claims.triad import SKEWNESS_OF_U2
 from bamcafe_ext.experiments.expected import check
+from bamcafe_ext.experiments.l96 import RMSE
+from bamcafe_ext.experiments.triad import SKEWNESS_OF_U2
 from bamcafe_ext.report.twins.results import by_sites, ratio
 
 Runs = Mapping[str, xr.Dataset]

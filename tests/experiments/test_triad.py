@@ -69,9 +69,9 @@ def test_the_papers_recipe_runs_at_a_single_lead(monkeypatch):
 def test_a_forecaster_is_blind_to_the_truth_and_to_later_observations():
     setup = replace(triad.REDUCED, training_rows=400, test_rows=100, case_start=0, recipe_changes={"epochs": 1})
     twins = [Twin(setup, seed=0, leads=[3]) for _ in range(2)]
-    twins[1].world.truth = twins[1].world.truth + 1
-    twins[1].world._table = twins[1].world._table.copy()
-    twins[1].world._table.iloc[setup.training_rows + 1 :] += 0.1
+    twins[1].truth = twins[1].truth + 1
+    twins[1]._table = twins[1]._table.copy()
+    twins[1]._table.iloc[setup.training_rows + 1 :] += 0.1
     for twin in twins:
         twin.add_forecaster("network", models.TriadOU())
     xr.testing.assert_equal(twins[0].case("network"), twins[1].case("network"))

@@ -5,10 +5,9 @@ from dataclasses import replace
 import bamcafe_ext as bc
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext.experiments import triad
-from bamcafe_ext.experiments.trials import make_record
-from bamcafe_ext.experiments.twin import Twin
-from bamcafe_ext.report.twins.demo import outcome
+from bamcafe_ext.experiments.twin import Twin, make_record
 from bamcafe_ext.report.twins.sections import Outcome
+from bamcafe_ext.report.twins.triad import demo_outcome
 
 SETUP = replace(
     triad.FULL,
@@ -29,7 +28,7 @@ def run(*, seed: int | None) -> Outcome:
     twin.add_model("perfect", SETUP.perfect)
     twin.add_model("ou", bc.models.TriadOU())
     twin.add_forecaster("bamcafe-ou", bc.models.TriadOU())
-    return outcome(twin)
+    return demo_outcome(twin)
 
 
 def _late_burst(seed: int) -> int:

@@ -1,6 +1,6 @@
 """What a run should show: the paper's claims, and limits on scores as ratios to the perfect model's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -29,7 +29,7 @@ class Claim:
         return "reproduced" if all(self.checks) else "partly reproduced" if any(self.checks) else "not reproduced"
 
 
-def verdicts(claims: Sequence[Claim]) -> pd.DataFrame:
+def verdicts(claims: Iterable[Claim]) -> pd.DataFrame:
     rows = [(claim.text, claim.test, claim.measured, claim.verdict) for claim in claims]
     return pd.DataFrame(rows, columns=["The paper says", "Test", "This run", "Verdict"])
 

@@ -1,17 +1,20 @@
-"""Series, densities, autocorrelations and curves against lead, drawn on existing axes."""
+"""Series, densities, autocorrelations and curves against lead, and the labels of a grid of them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
 from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.page import Picture
 from bamcafe_ext.report.twins.results import memory
 
-LEAD_TIME = "Lead time (model units)"
+LEAD_TIME, LAG = "Lead time (model units)", "Lag (model units)"
 
 _POINTS = 400
 
@@ -55,7 +58,21 @@ def draw_by_lead(ax: Axes, values: xr.DataArray, step: float, system: str, **cha
     ax.plot(step * values["lead"].values, values.values, **style.line(system, **look))
 
 
-def draw_systems(ax: Axes, table: xr.DataArray, step: float, **changes: Any) -> None:
+def draw_systems(ax: Axes, table: xr.DataArray, step: float) -> None:
     """`table` (system, lead) against lead time."""
     for system in table["system"].values:
-        draw_by_lead(ax, table.sel(system=system), step, str(system), **changes)
+        draw_by_lead(ax, table.sel(system=system), step, str(system))
+
+
+def label(axes: np.ndarray, titles: Iterable[str] = (), x: Iterable[str] = (), y: Iterable[str] = ()) -> None:
+    """Titles along the top of a grid of axes, `x` along its bottom, and `y` down its left side."""
+    for ax, text in zip(axes[0], titles, strict=False):
+        style.title(ax, text)
+    for ax, text in zip(axes[-1], x, strict=False):
+        ax.set_xlabel(text)
+    for ax, text in zip(axes[:, 0], y, strict=False):
+        ax.set_ylabel(text)
+
+
+def picture(name: str, fig: Figure, caption: str) -> Picture:
+    return Picture(style.finished(fig), caption, name=name)

@@ -2,7 +2,6 @@
 
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
 from bamcafe_ext.report.figures import style
 from bamcafe_ext.report.figures.series import draw_fan
@@ -22,6 +21,7 @@ SYSTEMS = {
 }
 
 _SHOWN = slice(0, 20)  # time units
+_SITES = ("Unobserved sites", "Observed sites")
 _LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 
 
@@ -36,10 +36,10 @@ def outcome(
     """`paper` is the published RMSE (sites, system, lead)."""
     tables = {} if calibration is None else {"calibration": calibration, "calibrated_alone": _calibrated_alone(twin)}
     parts = [
-        _models(twin, comparison.matched()),
+        Section("The models", [_climate(twin), _scales(twin), comparison.matched()]),
         _skill(twin, scores, paper),
         *([_calibration(*tables.values())] if tables else []),
-        _uncertainty(twin, entropy),
+        Section("Uncertainty", [_fans(twin, entropy), _mean_entropy(twin, entropy), _validation_error(twin)]),
         sections.diagnostics(twin, twin.forecasters),
         sections.settings(twin, [_speed(twin)]),
     ]
@@ -58,34 +58,11 @@ def _headline(twin: TwinResults, scores: xr.Dataset) -> str:
     )
 
 
-def _models(twin: TwinResults, matches: Table) -> Section:
-    climate = (
-        "Free runs of the three models: the pattern of u in space and time, one site's series, and the density and "
-        "autocorrelation pooled over the sites. The decorrelation time is ∫|ACF| over 5 time units."
-    )
-    scales = "The perfect model's u1 and its four fast variables. The two scales are only weakly separated."
-    pictures = [
-        Picture(_draw_climate(twin), climate, name="climate"),
-        Picture(_draw_scales(twin), scales, name="scales"),
-    ]
-    return Section("The models", [*pictures, matches])
-
-
 def _skill(twin: TwinResults, scores: xr.Dataset, paper: xr.DataArray) -> Section:
     ours = ratio(by_sites(scores["rmse"], twin.setup.observed)).drop_sel(system="perfect")
     leads = nearest(twin.leads, paper["lead"].values.tolist())
-    skill = (
-        f"The skill of the forecast mean over {len(twin.world.starts)} starts. A forecast is skilful while its RMSE is "
-        "below the truth's standard deviation and its correlation above 0.5. Diamonds are read off the paper's figure. "
-        "They are from another truth, which moves them by about ±0.05 (1lyr ±0.09)."
-    )
-    blocks: list[Block] = [
-        Picture(_draw_skill(twin, scores, paper), skill, name="skill"),
-        Picture(
-            _draw_gap(twin, scores), "The networks against the perfect model, averaged over all sites.", name="gap"
-        ),
-        Table(sections.by_lead(ours, leads), "RMSE over the perfect model's, in this run."),
-    ]
+    blocks: list[Block] = [_skill_by_sites(twin, scores, paper), _gap(twin, scores)]
+    blocks.append(Table(sections.by_lead(ours, leads), "RMSE over the perfect model's, in this run."))
     if shared := [lead for lead in leads if lead in paper["lead"]]:
         theirs = sections.by_lead(ratio(paper).drop_sel(system="perfect"), shared)
         blocks.append(Table(theirs.round(2), "The same in the paper, to about ±0.03."))
@@ -107,30 +84,9 @@ def _calibration(table: pd.DataFrame, alone: pd.DataFrame) -> Section:
     return Section("Calibration", [text, Table(table, "The fitted parameters."), Table(alone, caption, digits=4)])
 
 
-def _uncertainty(twin: TwinResults, entropies: Entropies) -> Section:
-    fans = (
-        f"Forecasts from t = {twin.world.case:g}, from {twin.setup.case_members:,} members or draws. The last row is "
-        "the information that each loses against the perfect model's forecast."
-    )
-    entropy = (
-        f"The relative entropy from the perfect model's forecast, averaged over {len(twin.world.probed_starts)} starts "
-        f"and the sites, from {twin.setup.members} members or draws each."
-    )
-    error = (
-        "The validation error is the width of one component of the mixture. The default recipe trains on inputs that "
-        "know only the past, so at short leads it holds some of the start's uncertainty too."
-    )
-    pictures = [
-        Picture(_draw_fans(twin, entropies), fans, name="fans"),
-        Picture(_draw_mean_entropy(twin, entropies), entropy, name="entropy"),
-        Picture(_draw_validation_error(twin), error, name="validation-error"),
-    ]
-    return Section("Uncertainty", pictures)
-
-
 def _speed(twin: TwinResults) -> str:
     model = twin.trials["perfect"].attrs["case_seconds"]
-    network = twin.trials["bamcafe-sp"].attrs["hindcast_seconds"] / len(twin.world.starts)
+    network = twin.trials["bamcafe-sp"].attrs["hindcast_seconds"] / len(twin.starts)
     return (
         "The paper's perfect model takes about 30 minutes on 64 cores for 2,500 members and 5 time units, and its "
         f"networks a few seconds. Here it took {model:.2g} s for {twin.setup.case_members:,} members and lead time "
@@ -138,7 +94,7 @@ def _speed(twin: TwinResults) -> str:
     )
 
 
-def _draw_climate(twin: TwinResults) -> Figure:
+def _climate(twin: TwinResults) -> Picture:
     """A column for each model, with the perfect model's curves repeated behind the others'."""
     step = twin.setup.step
     runs = {name: run.isel(member=0).sel(variable=list(twin.setup.variables)) for name, run in twin.climates.items()}
@@ -149,7 +105,6 @@ def _draw_climate(twin: TwinResults) -> Figure:
         extent = (_SHOWN.start, _SHOWN.stop, 0.5, run.sizes["variable"] + 0.5)
         image = pattern.imshow(shown.T, origin="lower", aspect="auto", extent=extent, vmin=grid[0], vmax=grid[-1])
         pattern.grid(False)
-        style.title(pattern, name)
         curves.draw_series(series, shown.sel(variable="u1"), color=style.colour(name), linewidth=1)
         for system in dict.fromkeys(["perfect", name]):
             curves.draw_density(densities, runs[system], grid, **style.line(system))
@@ -159,15 +114,17 @@ def _draw_climate(twin: TwinResults) -> Figure:
         for ax in (pattern, series):
             style.time_axis(ax, shown["time"])
         densities.set_xlabel("u, all sites")
-        memories.set_xlabel("Lag (model units)")
-    for ax, label in zip(axes[:, 0], ("Site", "u1", "Density", "Autocorrelation"), strict=True):
-        ax.set_ylabel(label)
+        memories.set_xlabel(curves.LAG)
+    curves.label(axes, runs, y=("Site", "u1", "Density", "Autocorrelation"))
     fig.colorbar(image, ax=axes[0, -1], label="u")
-    return style.finished(fig)
+    caption = (
+        "Free runs of the three models: the pattern of u in space and time, one site's series, and the density and "
+        "autocorrelation pooled over the sites. The decorrelation time is ∫|ACF| over 5 time units."
+    )
+    return curves.picture("climate", fig, caption)
 
 
-def _draw_scales(twin: TwinResults) -> Figure:
-    """The perfect model's first slow variable, and the fast ones that are coupled to it."""
+def _scales(twin: TwinResults) -> Picture:
     run = twin.climates["perfect"].isel(member=0)
     names = ["u1", *(name for name in run["variable"].values if name.startswith("v1_"))]
     fig, axes = style.figure(len(names), 3, height=1.2, sharex="col")
@@ -176,19 +133,15 @@ def _draw_scales(twin: TwinResults) -> Figure:
     for (series, densities, memories), name in zip(axes, names, strict=True):
         values, colour = run.sel(variable=name), style.colour("perfect")
         curves.draw_series(series, values.sel(time=_SHOWN), color=colour, linewidth=0.9)
-        series.set_ylabel(name)
         style.whole_ticks(series)
         curves.draw_density(densities, values, grid, color=colour)
         curves.draw_memory(memories, values, twin.setup.step, color=colour)
-    labels = {"Series": "Time (model units)", "Density": "Value", "Autocorrelation": "Lag (model units)"}
-    for column, (title, label) in zip(axes.T, labels.items(), strict=True):
-        style.title(column[0], title)
-        column[-1].set_xlabel(label)
-    fig.align_ylabels()
-    return fig
+    curves.label(axes, ("Series", "Density", "Autocorrelation"), ("Time (model units)", "Value", curves.LAG), names)
+    caption = "The perfect model's u1 and its four fast variables. The two scales are only weakly separated."
+    return curves.picture("scales", fig, caption)
 
 
-def _draw_skill(twin: TwinResults, scores: xr.Dataset, paper: xr.DataArray) -> Figure:
+def _skill_by_sites(twin: TwinResults, scores: xr.Dataset, paper: xr.DataArray) -> Picture:
     step, means = twin.setup.step, by_sites(scores, twin.setup.observed)
     paper = paper.sel(lead=slice(0, max(twin.leads)))
     fig, axes = style.figure(2, 2, height=3.3, width=9, sharex=True, sharey="row")
@@ -202,14 +155,17 @@ def _draw_skill(twin: TwinResults, scores: xr.Dataset, paper: xr.DataArray) -> F
             look = {"color": style.colour(system), "markerfacecolor": "none", "markersize": 5.5}
             errors.plot(step * paper["lead"], paper.sel(sites=sites, system=system), "D", **look)
         errors.plot([], [], "D", color=style.BLACK, markerfacecolor="none", markersize=5.5, label="the paper's RMSE")
-        style.title(errors, f"{sites.capitalize()} sites")
-        correlations.set_xlabel(curves.LEAD_TIME)
-    axes[0, 0].set(ylabel="RMSE", ylim=(0, None), xlim=(0, None))
-    axes[1, 0].set_ylabel("Correlation")
-    return style.finished(fig)
+    curves.label(axes, _SITES, [curves.LEAD_TIME] * 2, ("RMSE", "Correlation"))
+    axes[0, 0].set(ylim=(0, None), xlim=(0, None))
+    caption = (
+        f"The skill of the forecast mean over {len(twin.starts)} starts. A forecast is skilful while its RMSE is "
+        "below the truth's standard deviation and its correlation above 0.5. Diamonds are read off the paper's figure. "
+        "They are from another truth, which moves them by about ±0.05 (1lyr ±0.09)."
+    )
+    return curves.picture("skill", fig, caption)
 
 
-def _draw_gap(twin: TwinResults, scores: xr.Dataset) -> Figure:
+def _gap(twin: TwinResults, scores: xr.Dataset) -> Picture:
     """How far the forecasters are from the perfect model, on a scale that shows a few percent."""
     means = scores.mean("variable").sel(system=["perfect", *twin.forecasters])
     tables = {
@@ -221,22 +177,21 @@ def _draw_gap(twin: TwinResults, scores: xr.Dataset) -> Figure:
     for ax, (label, table) in zip(axes[0], tables.items(), strict=True):
         curves.draw_systems(ax, table, twin.setup.step)
         ax.set(xlabel=curves.LEAD_TIME, ylabel=label)
-    return style.finished(fig)
+    return curves.picture("gap", fig, "The networks against the perfect model, averaged over all sites.")
 
 
-def _draw_fans(twin: TwinResults, entropy: Entropies) -> Figure:
+def _fans(twin: TwinResults, entropy: Entropies) -> Picture:
     setup, systems = twin.setup, ["perfect", *entropy.case["system"].values]
-    times = slice(twin.world.case - setup.step / 2, twin.world.case + setup.step * (max(twin.leads) + 0.5))
+    times = slice(twin.case_time - setup.step / 2, twin.case_time + setup.step * (max(twin.leads) + 0.5))
     fig, axes = style.figure(len(systems) + 1, len(setup.case_variables), height=1.45, width=10, sharex=True)
     for row, system in zip(axes[:-1], systems, strict=True):
         quantiles = twin.quantiles(system, _LEVELS)
         for ax, name in zip(row, setup.case_variables, strict=True):
             draw_fan(ax, quantiles.sel(variable=name), system)
-            truth = twin.world.truth.sel(variable=name, time=times)
+            truth = twin.truth.sel(variable=name, time=times)
             ax.plot(truth["time"], truth, **style.line("truth", linewidth=0.9))
             ax.sharey(axes[0, 0])
             ax.tick_params(labelleft=ax is row[0])
-        row[0].set_ylabel(system.replace("bamcafe-", "bamcafe-\n"))
     axes[0, 0].autoscale(axis="y")
     for column, name in zip(axes.T, setup.case_variables, strict=True):
         style.title(column[0], f"{name}: {'observed' if name in setup.observed else 'unobserved'}")
@@ -245,33 +200,44 @@ def _draw_fans(twin: TwinResults, entropy: Entropies) -> Figure:
             look = style.line(system, linewidth=1.2, marker="o" if len(values) <= 12 else "", markersize=3)
             column[-1].plot(values["valid_time"], values, **look)
         style.time_axis(column[-1], values["valid_time"])
-    axes[-1, 0].set_ylabel("Relative entropy\n(nats)")
-    return style.finished(fig)
+    curves.label(
+        axes, y=[*(system.replace("bamcafe-", "bamcafe-\n") for system in systems), "Relative entropy\n(nats)"]
+    )
+    caption = (
+        f"Forecasts from t = {twin.case_time:g}, from {twin.setup.case_members:,} members or draws. The last row is "
+        "the information that each loses against the perfect model's forecast."
+    )
+    return curves.picture("fans", fig, caption)
 
 
-def _draw_mean_entropy(twin: TwinResults, entropy: Entropies) -> Figure:
+def _mean_entropy(twin: TwinResults, entropy: Entropies) -> Picture:
     means = by_sites(entropy.mean, twin.setup.observed)
     fig, axes = style.figure(1, 2, height=3, sharey=True)
     for ax, sites in zip(axes[0], means["sites"].values, strict=True):
         curves.draw_systems(ax, means.sel(sites=sites), twin.setup.step)
-        style.title(ax, f"{sites.capitalize()} sites")
-        ax.set_xlabel(curves.LEAD_TIME)
-    axes[0, 0].set_ylabel("Mean relative entropy (nats)")
-    return style.finished(fig)
+    curves.label(axes, _SITES, [curves.LEAD_TIME] * 2, ["Mean relative entropy (nats)"])
+    caption = (
+        f"The relative entropy from the perfect model's forecast, averaged over {len(twin.probed_starts)} starts "
+        f"and the sites, from {twin.setup.members} members or draws each."
+    )
+    return curves.picture("entropy", fig, caption)
 
 
-def _draw_validation_error(twin: TwinResults) -> Figure:
-    setup, spread = twin.setup, twin.trials["perfect-true-start"]["spread"].mean("variable")
+def _validation_error(twin: TwinResults) -> Picture:
+    setup, name = twin.setup, "perfect-true-start"
+    spread = twin.trials[name]["spread"].mean("variable")
     fig, axes = style.figure(1, 2, height=3, sharey=True)
     for ax, sites in zip(axes[0], ("unobserved", "observed"), strict=True):
-        curves.draw_by_lead(
-            ax, spread, setup.step, "perfect-true-start", label="spread of perfect-true-start", linewidth=2.4
-        )
+        curves.draw_by_lead(ax, spread, setup.step, name, label=f"spread of {name}", linewidth=2.4)
         for system in twin.forecasters:
             errors = by_sites(twin.trials[system]["validation_error"], setup.observed)
             curves.draw_by_lead(ax, errors.sel(sites=sites), setup.step, system)
         ax.axhline(twin.truth_std, color=style.BLACK, linewidth=0.7, label="the truth's standard deviation")
-        style.title(ax, f"{sites.capitalize()} sites")
-        ax.set(xlabel=curves.LEAD_TIME, xlim=(0, None))
-    axes[0, 0].set(ylabel="Validation error, or spread", ylim=(0, None))
-    return style.finished(fig)
+        ax.set_xlim(0, None)
+    curves.label(axes, _SITES, [curves.LEAD_TIME] * 2, ["Validation error, or spread"])
+    axes[0, 0].set_ylim(0, None)
+    caption = (
+        "The validation error is the width of one component of the mixture. The default recipe trains on inputs that "
+        "know only the past, so at short leads it holds some of the start's uncertainty too."
+    )
+    return curves.picture("validation-error", fig, caption)

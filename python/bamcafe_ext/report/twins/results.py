@@ -44,30 +44,8 @@ class Setup:
     recipe_changes: Mapping[str, Any] = field(default_factory=dict)
 
     @property
-    def unobserved(self) -> list[str]:
-        return [name for name in self.variables if name not in self.observed]
-
-    @property
     def duration(self) -> float:
         return self.step * (self.training_rows + self.test_rows)
-
-
-class World:
-    """Every system is scored on the same starts, which run from the last training row through the test period."""
-
-    def __init__(self, setup: Setup, record: xr.Dataset, leads: list[int]) -> None:
-        self.setup, self.leads, self.truth = setup, leads, record["truth"]
-        self._table = record["observations"].to_pandas()
-        last = setup.training_rows + setup.test_rows - setup.longest_lead
-        self.starts = self.truth["time"].values[setup.training_rows : last + 1 : setup.start_every]
-        self.case = float(self.starts[setup.case_start])
-        # Whole distributions are too large to keep everywhere, so they are kept at these starts and leads.
-        self.probed_starts = self.starts[:: max(1, len(self.starts) // _PROBED_STARTS)]
-        self.probed_leads = nearest(leads, _PROBED_LEADS)
-
-    def observations(self, first: int = 1, last: int | None = None) -> Observations:
-        """The rows from `first` to `last`. Row 1 is one step after time 0."""
-        return Observations(self._table.iloc[max(first, 1) : last and last + 1], self.setup.error_std)
 
 
 class Entropies(NamedTuple):
@@ -77,38 +55,39 @@ class Entropies(NamedTuple):
     mean: xr.DataArray  # over many starts, at some of the leads
 
 
-@dataclass(eq=False)
 class TwinResults:
-    setup: Setup
-    world: World
-    seed: int
-    leads: list[int]
-    recipe: Recipe
+    """Every system is scored on the same starts, which run from the last training row through the test period."""
+
     seconds: Mapping[str, float]  # by stage
-    trials: dict[str, xr.Dataset] = field(default_factory=dict)  # each system's scores and draws
-    climates: dict[str, xr.DataArray] = field(default_factory=dict)  # each free run (time, member, variable)
+
+    def __init__(self, setup: Setup, record: xr.Dataset, seed: int, leads: list[int], recipe: Recipe) -> None:
+        self.setup, self.seed, self.leads, self.recipe = setup, seed, leads, recipe
+        self.truth, self._table = record["truth"], record["observations"].to_pandas()
+        last = setup.training_rows + setup.test_rows - setup.longest_lead
+        self.starts = self.truth["time"].values[setup.training_rows : last + 1 : setup.start_every]
+        self.case_time = float(self.starts[setup.case_start])
+        # Whole distributions are too large to keep everywhere, so they are kept at these starts and leads.
+        self.probed_starts = self.starts[:: max(1, len(self.starts) // _PROBED_STARTS)]
+        self.probed_leads = nearest(leads, _PROBED_LEADS)
+        self.trials: dict[str, xr.Dataset] = {}  # each system's scores and draws
+        self.climates: dict[str, xr.DataArray] = {}  # each free run (time, member, variable)
+
+    def observations(self, first: int = 1, last: int | None = None) -> Observations:
+        """The rows from `first` to `last`. Row 1 is one step after time 0."""
+        return Observations(self._table.iloc[max(first, 1) : last and last + 1], self.setup.error_std)
 
     def scores(self) -> xr.Dataset:
         """The scores over (system, lead, variable)."""
         scores = xr.concat([trial[_SCORES] for trial in self.trials.values()], "system", combine_attrs="drop")
-        sizes = {
-            name: value for name, value in vars(self.setup).items() if name not in ("name", "perfect", "variables")
-        }
-        return scores.assign_coords(system=list(self.trials)).assign_attrs(
-            attributes(
-                experiment=self.setup.name,
-                seed=self.seed,
-                recipe=self.recipe.base,
-                model=repr(self.setup.perfect),
-                starts=len(self.world.starts),
-                **sizes,
-            )
-        )
+        sizes = {key: value for key, value in vars(self.setup).items() if key not in ("name", "perfect", "variables")}
+        run = {"experiment": self.setup.name, "seed": self.seed, "recipe": self.recipe.base}
+        settings = attributes(**run, model=repr(self.setup.perfect), starts=len(self.starts), **sizes)
+        return scores.assign_coords(system=list(self.trials)).assign_attrs(settings)
 
     def case(self, name: str) -> xr.DataArray:
         """Draws (lead, member, variable) from a system's forecast at the start that is shown in detail."""
         draws = self.trials[name]["case"].rename(draw="member", case_variable="variable")
-        return draws.assign_coords(valid_time=self.world.case + self.setup.step * draws["lead"])
+        return draws.assign_coords(valid_time=self.case_time + self.setup.step * draws["lead"])
 
     def quantiles(self, name: str, levels: Sequence[float]) -> xr.DataArray:
         """Those of `case`, as a fan chart takes them."""
@@ -121,8 +100,7 @@ class TwinResults:
 
     def posterior(self, name: str) -> xr.Dataset:
         """A forecaster's result of `smooth`, with one sampled path."""
-        posterior = self.trials[name].drop_dims(["lead", "init", "network"])
-        posterior = posterior.drop_dims(["case_variable", "probed_lead"])
+        posterior = self.trials[name].drop_dims(["lead", "init", "network", "case_variable", "probed_lead"])
         return posterior.drop_vars("path").assign(samples=posterior["path"].expand_dims("member", axis=1))
 
     @property
@@ -131,7 +109,7 @@ class TwinResults:
 
     @property
     def truth_std(self) -> float:
-        return self.world.truth.sel(variable=list(self.setup.variables)).std().item()
+        return self.truth.sel(variable=list(self.setup.variables)).std().item()
 
     def entropies(self, systems: Sequence[str]) -> Entropies:
         case = [relative_entropy(self.case("perfect"), self.case(name)) for name in systems]

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -20,6 +19,7 @@ from bamcafe_ext.report.sections import given
 from bamcafe_ext.report.twins.results import TwinResults, by_sites, ratio
 
 PERFECT = "The true model, started from its own filter. No system that sees the same record can do much better."
+_REDUCED = "This is the reduced size. It ranks the systems, but its scores do not compare with the paper's."
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,6 @@ class Comparison(NamedTuple):
         tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in order if verdict in counts)
         missed = self.targets[self.targets["Met"].str.match(r"no\b") & (twin.recipe.base == "auto")].itertuples()
         cautions = [f"{row.System}, {row.Score}: {row.Measured}, where {row.Expected} is expected." for row in missed]
-        if self.reduced:
-            cautions = [
-                "This is the reduced size. It ranks the systems, but its scores do not compare with the paper's."
-            ]
         limits = (
             "A ratio is to the system perfect, on the same truth and starts. The limits are for the full size and the "
             "default recipe."
@@ -83,7 +79,8 @@ class Comparison(NamedTuple):
             Section("The paper's claims", [Table(self.claims)]),
             Section("Expected scores", [limits, Table(self.targets)]),
         ]
-        return Report(title, [headline, f"Of the paper's {len(self.claims)} claims: {tally}."], cautions, parts)
+        summary = [headline, f"Of the paper's {len(self.claims)} claims: {tally}."]
+        return Report(title, summary, [_REDUCED] if self.reduced else cautions, parts)
 
     def attributes(self, **more: pd.DataFrame) -> dict[str, str]:
         """For the scores, with small tables as JSON. ``pandas.DataFrame(json.loads(text))`` reads one."""
@@ -130,20 +127,19 @@ def diagnostics(twin: TwinResults, systems: Sequence[str]) -> Section:
     ]
     for name, result in found.items():
         findings = " ".join(result.findings) or "The innovations are about as large as predicted, and close to white."
-        prior, losses = innovations(normalised_innovations(twin.posterior(name))), training_curve(twin.trials[name])
+        prior, loss = innovations(normalised_innovations(twin.posterior(name))), training_curve(twin.trials[name])
         blocks += [
             f"{name}: {findings}",
             Picture(prior, f"The innovations of the prior of {name}.", name=f"innovations-{name}"),
-            Picture(
-                losses, f"The training of {name}. The best epoch on held-out rows is kept.", name=f"training-{name}"
-            ),
+            Picture(loss, f"The training of {name}. The best epoch on held-out rows is kept.", name=f"training-{name}"),
         ]
-    blocks.append(Table(_assimilation_errors(twin, systems), "RMSE of the ensemble mean in the training period."))
+    errors = pd.DataFrame({name: _assimilation_errors(twin, name) for name in systems}).T.rename_axis("system")
+    blocks.append(Table(errors, "RMSE of the ensemble mean in the training period."))
     return Section("Diagnostics", blocks)
 
 
 def settings(twin: TwinResults, notes: Sequence[str] = ()) -> Section:
-    setup, world = twin.setup, twin.world
+    setup = twin.setup
     leads = f"1 to {twin.leads[-1]}" if len(twin.leads) == twin.leads[-1] > 1 else twin.leads
     facts: dict[str, Any] = {
         "Truth": repr(setup.perfect),
@@ -151,7 +147,7 @@ def settings(twin: TwinResults, notes: Sequence[str] = ()) -> Section:
         "Observation error": setup.error_std,
         "Time between rows": setup.step,
         "Rows": f"{setup.training_rows:,} for training, then {setup.test_rows:,} for the test",
-        "Starts": f"{len(world.starts)}, from t = {world.starts[0]:g} to {world.starts[-1]:g}",
+        "Starts": f"{len(twin.starts)}, from t = {twin.starts[0]:g} to {twin.starts[-1]:g}",
         "Leads (rows)": leads,
         "Members": setup.members,
         "Seed": twin.seed,
@@ -166,14 +162,8 @@ def settings(twin: TwinResults, notes: Sequence[str] = ()) -> Section:
     return Section("Set-up and time", [Facts(facts), table, *notes])
 
 
-def _assimilation_errors(twin: TwinResults, systems: Sequence[str]) -> pd.DataFrame:
-    rows = {}
-    for name in systems:
-        means = twin.posterior(name)[["filtered_mean", "smoothed_mean"]]
-        errors = by_sites((means - twin.world.truth) ** 2, twin.setup.observed).mean("time")
-        rows[name] = {
-            f"{step}, {sites}": np.sqrt(errors[key].sel(sites=sites).item())
-            for step, key in (("Filter", "filtered_mean"), ("Smoother", "smoothed_mean"))
-            for sites in errors["sites"].values
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("system")
+def _assimilation_errors(twin: TwinResults, system: str) -> dict[str, float]:
+    means = twin.posterior(system)[["filtered_mean", "smoothed_mean"]]
+    errors = by_sites((means - twin.truth) ** 2, twin.setup.observed).mean("time") ** 0.5
+    table = errors.rename(filtered_mean="Filter", smoothed_mean="Smoother").to_dataarray().to_series()
+    return {f"{step}, {sites}": error for (step, sites), error in table.items()}

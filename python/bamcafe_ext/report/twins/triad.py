@@ -1,4 +1,4 @@
-"""The page and the figures of the triad experiment.
+"""The pages and the figures of the triad experiment, and of the demo, which is a small one.
 
 The imperfect model is heavy-tailed, so quantiles set every axis that shows it.
 """
@@ -12,9 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
+from bamcafe_ext.forecasting.forecast import QUANTILES
 from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.distributions import densities
+from bamcafe_ext.report.figures.series import fan_chart, recovered
 from bamcafe_ext.report.formatting import spelled
-from bamcafe_ext.report.page import Block, Picture, Section, Table
+from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
 from bamcafe_ext.report.twins import curves, sections
 from bamcafe_ext.report.twins.results import TwinResults, nearest, ratio, skewness
 
@@ -33,32 +36,59 @@ _LOWEST_DENSITY = 1e-3
 def outcome(
     twin: TwinResults, scores: xr.Dataset, comparison: sections.Comparison, skews: pd.DataFrame
 ) -> sections.Outcome:
-    leads = shown_leads(twin)
+    leads = _shown_leads(twin)
+    skewed = f"The skewness of the forecast of u2: from that start, and the mean of {len(twin.probed_starts)}."
     parts = [
-        _models(twin, comparison.matched()),
-        _densities(twin, skews),
+        Section("The models and the smoother", [_climate(twin), comparison.matched(), _sampling(twin)]),
+        Section("Forecast densities", [_densities(twin), Table(skews, skewed), _mean_training(twin)]),
         _skill(twin, scores),
         sections.diagnostics(twin, ["bamcafe-ou"]),
         sections.settings(twin),
     ]
-    opening = comparison.opening(twin, "The triad experiment", headline(scores, leads), SYSTEMS)
+    opening = comparison.opening(twin, "The triad experiment", _headline(scores, leads), SYSTEMS)
     scores = scores.assign_attrs(comparison.attributes(skewness=skews))
     return sections.assembled(twin, opening, parts, scores, sections.summary(scores, "crps", leads, pooled=False))
 
 
-def shown_leads(twin: TwinResults) -> list[int]:
+def demo_outcome(twin: TwinResults) -> sections.Outcome:
+    scores, leads, posterior, truth = twin.scores(), _shown_leads(twin), twin.posterior("bamcafe-ou"), twin.truth
+    past = twin.observations(last=twin.setup.training_rows).data
+    summary = sections.summary(scores, "crps", leads, pooled=False)
+    chart = fan_chart(twin.quantiles("bamcafe-ou", QUANTILES), past=past, truth=truth, posterior=posterior)
+    for ax, name in zip(chart.axes, twin.setup.variables, strict=True):
+        style.title(ax, f"{name}: {'observed, with noise' if name in twin.setup.observed else 'never observed'}")
+    story = (
+        "A system of three variables is simulated, and taken as the truth. BAMCAFE gets noisy values of one of them "
+        "and a model that is wrong about the other two, and forecasts all three."
+    )
+    fan = (
+        f"The forecast from a burst of u1, at t = {twin.case_time:g}. BAMCAFE saw the dots, and never the black line. "
+        "This is a hard start for u2, since the wrong model lacks the term by which a burst pulls u2 down."
+    )
+    hidden = "The end of the training period, as the smoother recovered it. The network learns from sampled paths."
+    skill: list[Block] = [
+        Facts({name: SYSTEMS[name] for name in twin.trials}),
+        _skill_picture(twin, scores),
+        Table(summary, f"Means over the variables and {len(twin.starts)} starts after the training period.", 4),
+    ]
+    shapes = _case_densities(twin.case("bamcafe-ou").sel(lead=leads))
+    shown = Picture(shapes, "The same forecast's densities at four leads.", name="densities")
+    parts = [
+        Section("Forecast", [Picture(chart, fan, name="forecast"), shown]),
+        Section("Hidden variables", [Picture(recovered(posterior, None, past, truth), hidden, name="recovered")]),
+        Section("Skill", skill),
+        sections.diagnostics(twin, ["bamcafe-ou"]),
+        sections.settings(twin),
+    ]
+    opening = Report("A forecast from a wrong model", [story, _headline(scores, leads)])
+    return sections.assembled(twin, opening, parts, scores, summary)
+
+
+def _shown_leads(twin: TwinResults) -> list[int]:
     return twin.leads if len(twin.leads) <= len(_SHOWN_LEADS) else nearest(twin.leads, _SHOWN_LEADS)
 
 
-def skill_picture(twin: TwinResults, scores: xr.Dataset) -> Picture:
-    caption = (
-        "Scores against lead. The CRPS judges the whole distribution, and lower is better. A line that leaves its "
-        "panel is off the scale."
-    )
-    return Picture(_draw_skill(twin, scores), caption, name="skill")
-
-
-def headline(scores: xr.Dataset, leads: Sequence[int]) -> str:
+def _headline(scores: xr.Dataset, leads: Sequence[int]) -> str:
     at = scores.sel(lead=list(leads))
     crps = ratio(at["crps"]).mean(["lead", "variable"]).drop_sel(system="perfect")
     return (
@@ -69,34 +99,6 @@ def headline(scores: xr.Dataset, leads: Sequence[int]) -> str:
     )
 
 
-def _models(twin: TwinResults, matches: Table) -> Section:
-    climate = (
-        "Free runs of both models, and their densities with Gaussian fits. The imperfect u1 grows exponentially while "
-        "u2 is above 0.4. Its path is on a scale that is logarithmic beyond ±1, and its density omits the far tail."
-    )
-    sampling = (
-        "What the smoother recovers with the imperfect model. The series are the end of the training period, and the "
-        "densities and autocorrelations are of all of it."
-    )
-    blocks: list[Block] = [Picture(_draw_climate(twin), climate, name="climate"), matches]
-    return Section("The models and the smoother", [*blocks, Picture(_draw_sampling(twin), sampling, name="sampling")])
-
-
-def _densities(twin: TwinResults, skews: pd.DataFrame) -> Section:
-    densities = (
-        f"Forecasts from t = {twin.world.case:g}, from {twin.setup.case_members:,} members or draws. Components are "
-        "those whose point forecasts are at the 1st, 16th, 50th, 84th and 99th percentiles."
-    )
-    skewed = f"The skewness of the forecast of u2: from that start, and the mean of {len(twin.world.probed_starts)}."
-    beside = "The same forecasts, beside those of a network trained on the smoother mean."
-    blocks: list[Block] = [
-        Picture(_draw_densities(twin), densities, name="densities"),
-        Table(skews, skewed),
-        Picture(_draw_mean_training(twin), beside, name="mean-training"),
-    ]
-    return Section("Forecast densities", blocks)
-
-
 def _skill(twin: TwinResults, scores: xr.Dataset) -> Section:
     crps, spread = (ratio(scores[name]).drop_sel(system="perfect") for name in ("crps", "spread"))
     tables = {
@@ -104,11 +106,11 @@ def _skill(twin: TwinResults, scores: xr.Dataset) -> Section:
         "Spread over the perfect model's. That of ou in u1 is set by a few members, and does not settle.": spread,
         "The share of outcomes inside the 90% interval.": scores["coverage90"],
     }
-    blocks = [Table(sections.by_lead(values, shown_leads(twin)), caption) for caption, values in tables.items()]
-    return Section("Skill", [skill_picture(twin, scores), *blocks])
+    blocks = [Table(sections.by_lead(values, _shown_leads(twin)), caption) for caption, values in tables.items()]
+    return Section("Skill", [_skill_picture(twin, scores), *blocks])
 
 
-def _draw_climate(twin: TwinResults) -> Figure:
+def _climate(twin: TwinResults) -> Picture:
     rows = [*(("perfect", name) for name in twin.setup.variables), ("ou", "u1"), ("ou", "u2")]
     fig, axes = style.figure(len(rows), 3, height=1.65, width=9)
     axes[0, 0].get_gridspec().set_width_ratios([2.2, 1, 1])
@@ -131,20 +133,24 @@ def _draw_climate(twin: TwinResults) -> Figure:
         logarithmic.set(yscale="log", ylim=(_LOWEST_DENSITY, 2 * linear.get_ylim()[1]))
     style.title(axes[0, 2], "Logarithmic scale")
     style.time_axis(axes[-1, 0], path["time"])
-    return style.finished(fig)
+    caption = (
+        "Free runs of both models, and their densities with Gaussian fits. The imperfect u1 grows exponentially while "
+        "u2 is above 0.4. Its path is on a scale that is logarithmic beyond ±1, and its density omits the far tail."
+    )
+    return curves.picture("climate", fig, caption)
 
 
-def _draw_sampling(twin: TwinResults) -> Figure:
+def _sampling(twin: TwinResults) -> Picture:
     posterior = twin.posterior("bamcafe-ou")
     shown = {
-        "truth": (twin.world.truth.sel(time=posterior["time"]), style.line("truth")),
+        "truth": (twin.truth.sel(time=posterior["time"]), style.line("truth")),
         "mean": (posterior["smoothed_mean"], style.line("bamcafe-ou-mean", label="smoother mean", linestyle="-")),
         "path": (posterior["samples"].isel(member=0), style.line("bamcafe-ou", label="one sampled path", linewidth=1)),
     }
     last = slice(-400, None)
     fig, axes = style.figure(3, 3, height=2.0, width=9)
     axes[0, 0].get_gridspec().set_width_ratios([2.2, 1, 1])
-    for (series, densities, memories), name in zip(axes, twin.setup.variables, strict=True):
+    for (series, shapes, memories), name in zip(axes, twin.setup.variables, strict=True):
         times = posterior["time"][last]
         mean, std = (posterior[key].sel(variable=name)[last] for key in ("smoothed_mean", "smoothed_std"))
         band = {"color": style.colour("bamcafe-ou-mean"), "alpha": 0.2, "linewidth": 0}
@@ -152,77 +158,80 @@ def _draw_sampling(twin: TwinResults) -> Figure:
         grid = curves.span(*(values.sel(variable=name) for values, _ in shown.values()))
         for values, look in shown.values():
             curves.draw_series(series, values.sel(variable=name)[last], **look)
-            curves.draw_density(densities, values.sel(variable=name), grid, **look)
+            curves.draw_density(shapes, values.sel(variable=name), grid, **look)
             curves.draw_memory(memories, values.sel(variable=name), twin.setup.step, **look)
-        series.set_ylabel(name)
         style.whole_ticks(series)
-        densities.set(xlabel=name, ylabel="Density")
+        shapes.set(xlabel=name, ylabel="Density")
         memories.set_ylabel("Autocorrelation")
     style.time_axis(axes[-1, 0], times)
-    axes[-1, 2].set_xlabel("Lag (model units)")
-    return style.finished(fig)
+    axes[-1, 2].set_xlabel(curves.LAG)
+    curves.label(axes, y=twin.setup.variables)
+    caption = (
+        "What the smoother recovers with the imperfect model. The series are the end of the training period, and the "
+        "densities and autocorrelations are of all of it."
+    )
+    return curves.picture("sampling", fig, caption)
 
 
-def _draw_densities(twin: TwinResults) -> Figure:
+def _densities(twin: TwinResults) -> Picture:
     """A row for each lead: the systems' densities of u1, five of the mixture's components, and the same for u2."""
-    leads, systems = shown_leads(twin), ("perfect", "ou", "bamcafe-ou")
+    leads, systems = _shown_leads(twin), ("perfect", "ou", "bamcafe-ou")
     fig, axes = style.figure(len(leads), 4, height=1.9, width=10, sharex="col")
     for name, columns in (("u1", axes[:, :2]), ("u2", axes[:, 2:])):
-        grid = curves.span(
-            *(twin.case(system).sel(variable=name, lead=lead) for system in systems[::2] for lead in leads)
-        )
+        grid = curves.span(*(twin.case(each).sel(variable=name, lead=lead) for each in systems[::2] for lead in leads))
         for (whole, parts), lead in zip(columns, leads, strict=True):
             draws = {system: twin.case(system).sel(variable=name, lead=lead) for system in systems}
             for system, values in draws.items():
                 curves.draw_density(whole, values, grid, **style.line(system))
             _draw_components(parts, twin.trials["bamcafe-ou"].sel(case_variable=name, lead=lead), grid)
             if name == "u2":
-                _note(
-                    whole, "skewness", {system: f"{skewness(values).item():z.2f}" for system, values in draws.items()}
-                )
+                skews = {system: f"{skewness(values).item():z.2f}" for system, values in draws.items()}
+                _note(whole, "skewness", skews)
             else:
                 beyond = {system: f"{(values > grid[-1]).mean().item():.1%}" for system, values in draws.items()}
                 _note(whole, "off the scale", beyond, right=True)
-        style.title(columns[0, 0], f"{name}: forecasts")
-        style.title(columns[0, 1], f"{name}: five components")
-        for ax in columns[-1]:
-            ax.set_xlabel(name)
-    _label_rows(axes, twin, leads)
-    return style.finished(fig)
+        curves.label(columns, (f"{name}: forecasts", f"{name}: five components"), (name, name))
+    curves.label(axes, y=_density_labels(twin, leads))
+    caption = (
+        f"Forecasts from t = {twin.case_time:g}, from {twin.setup.case_members:,} members or draws. Components are "
+        "those whose point forecasts are at the 1st, 16th, 50th, 84th and 99th percentiles."
+    )
+    return curves.picture("densities", fig, caption)
 
 
-def _draw_mean_training(twin: TwinResults) -> Figure:
-    leads, systems = shown_leads(twin), ("perfect", "bamcafe-ou", "bamcafe-ou-mean")
+def _mean_training(twin: TwinResults) -> Picture:
+    leads, systems = _shown_leads(twin), ("perfect", "bamcafe-ou", "bamcafe-ou-mean")
     fig, axes = style.figure(len(leads), 3, height=1.8, sharex="col")
     for column, name in zip(axes.T, twin.setup.variables, strict=True):
         grid = curves.span(*(twin.case(system).sel(variable=name, lead=lead) for system in systems for lead in leads))
         for ax, lead in zip(column, leads, strict=True):
             for system in systems:
                 curves.draw_density(ax, twin.case(system).sel(variable=name, lead=lead), grid, **style.line(system))
-        style.title(column[0], name)
-        column[-1].set_xlabel(name)
-    _label_rows(axes, twin, leads)
-    return style.finished(fig)
+    curves.label(axes, twin.setup.variables, twin.setup.variables, _density_labels(twin, leads))
+    caption = "The same forecasts, beside those of a network trained on the smoother mean."
+    return curves.picture("mean-training", fig, caption)
 
 
-def _draw_skill(twin: TwinResults, scores: xr.Dataset) -> Figure:
+def _skill_picture(twin: TwinResults, scores: xr.Dataset) -> Picture:
     tables = {
         "CRPS over the\nperfect model's": (ratio(scores["crps"]), 1.5),
         "Spread over the\nperfect model's": (ratio(scores["spread"]), 2.5),
         "Coverage of the\n90% interval": (scores["coverage90"], 1.0),
     }
     fig, axes = style.figure(len(tables), 3, height=2.0, sharex=True)
-    for row, (label, (table, ceiling)) in zip(axes, tables.items(), strict=True):
+    for row, (table, ceiling) in zip(axes, tables.values(), strict=True):
         for ax, name in zip(row, twin.setup.variables, strict=True):
             values = table.sel(variable=name)
             curves.draw_systems(ax, values, twin.setup.step)
             low, high = values.min().item(), min(values.max().item(), ceiling)
             ax.set_ylim(low - 0.06 * (high - low) - 1e-3, high + 0.06 * (high - low) + 1e-3)
-        row[0].set_ylabel(label)
-    for column, name in zip(axes.T, twin.setup.variables, strict=True):
-        style.title(column[0], f"{name}: {'observed' if name in twin.setup.observed else 'hidden'}")
-        column[-1].set_xlabel(curves.LEAD_TIME)
-    return style.finished(fig)
+    titles = [f"{name}: {'observed' if name in twin.setup.observed else 'hidden'}" for name in twin.setup.variables]
+    curves.label(axes, titles, [curves.LEAD_TIME] * 3, tables)
+    caption = (
+        "Scores against lead. The CRPS judges the whole distribution, and lower is better. A line that leaves its "
+        "panel is off the scale."
+    )
+    return curves.picture("skill", fig, caption)
 
 
 def _draw_components(ax: Axes, trial: xr.Dataset, grid: np.ndarray) -> None:
@@ -243,6 +252,13 @@ def _note(ax: Axes, heading: str, values: dict[str, str], right: bool = False) -
         ax.text(x, 0.98 - 0.11 * index, text, transform=ax.transAxes, ha=align, va="top", color=colour, fontsize=8.5)
 
 
-def _label_rows(axes: np.ndarray, twin: TwinResults, leads: list[int]) -> None:
-    for ax, lead in zip(axes[:, 0], leads, strict=True):
-        ax.set_ylabel(f"Density at\nt = {twin.world.case + twin.setup.step * lead:g}")
+def _density_labels(twin: TwinResults, leads: list[int]) -> list[str]:
+    return [f"Density at\nt = {twin.case_time + twin.setup.step * lead:g}" for lead in leads]
+
+
+def _case_densities(draws: xr.DataArray) -> Figure:
+    by_variable = draws.transpose("variable", "lead", "member").values
+    grids = np.array([curves.span(*values) for values in by_variable])
+    values = [[curves.density(row, grid) for row in rows] for rows, grid in zip(by_variable, grids, strict=True)]
+    pdf = xr.DataArray(values, draws.coords, ("variable", "lead", "point"))
+    return densities(pdf.assign_coords(x=(("variable", "point"), grids)))
