@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bamcafe_ext.data.tables.numerals import POINT
+from bamcafe_ext.data.tables.spelling import POINT
 
 ANOMALIES = np.round(2 * np.sin(np.arange(40)), 2).tolist()
 WIDE = np.round(50 * np.sin(np.arange(40)), 1).tolist()

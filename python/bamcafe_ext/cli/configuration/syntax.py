@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from bamcafe_ext.data.tables.decoding import evident_encoding
+from bamcafe_ext.data.tables.cells import evident_encoding
 
 MOST_BYTES = 4_000_000
 

@@ -1,5 +1,6 @@
-"""Lines of text to rows of cells, and what each cell looks like."""
+"""Text to rows of cells, and what each cell looks like."""
 
+import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,13 +8,13 @@ from enum import Enum
 from typing import NamedTuple, TypeVar
 
 from .dates import CLOCK, split_date
-from .numerals import is_number
 from .reading import Reading
-from .refusals import CELLS, COLUMNS
+from .refusals import CELLS, COLUMNS, LINE_LENGTH, ROWS, OverridableError
+from .spelling import is_number
 
 Item = TypeVar("Item")
 
-_MISSING_WORDS = re.compile(
+MISSING_WORD = re.compile(
     r"|[-+]?nan|nat|<?na>?|n[/.][ad]\.?|nd|null|none|missing|m|mm|\?|\.+|\*+|[-–—]{1,3}"
     r"|#(?:n/a|nv|div/0!|value!|ref!|num!|name\?|null!)",
     re.IGNORECASE,
@@ -44,14 +45,10 @@ class Kind(Enum):
 VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 
-def is_missing_word(cell: str) -> bool:
-    return _MISSING_WORDS.fullmatch(cell) is not None
-
-
 def kind_of(cell: str) -> Kind:
     if is_number(cell):
         return Kind.NUMBER
-    if is_missing_word(cell):
+    if MISSING_WORD.fullmatch(cell):
         return Kind.MISSING
     if CLOCK.fullmatch(cell):
         return Kind.CLOCK
@@ -79,9 +76,9 @@ _TOUCHING = re.compile(r"\d-\d*\.\d")
 _WORD = re.compile(r'"[^"]*"|[^ \t](?:[^ \t-]|(?<!\d)-|-(?!\d*\.\d))*')
 
 
-def split_lines(lines: list[str], reading: Reading) -> list[Row]:
+def read_text(content: bytes, reading: Reading) -> list[Row]:
     """The rows that hold anything."""
-    separator = reading.overrides.separator
+    lines, separator = _decode_lines(content, reading), reading.overrides.separator
     if declared := _DECLARED.fullmatch(lines[0]):
         separator, lines = separator or declared[1], ["", *lines[1:]]
     separator = reading.choices.separator = separator or _likeliest_separator(lines, reading.earlier.separator)
@@ -169,4 +166,61 @@ def align_under(row: Row, model: Row) -> list[str] | None:
         if "  " in row.text + model.text and all(place in position_at for place in edges):
             cell_at = {position_at[place]: cell for place, cell in zip(edges, row.cells, strict=False)}
             return [cell_at.get(position, "") for position in range(len(model.cells))]
+    return None
+
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    "UTF-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "UTF-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "UTF-8": (codecs.BOM_UTF8,),
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+_MARKUP = re.compile(r"\s*(?:<!doctype|<html|<\?xml|\{\s*\"|\[\s*[{\[])", re.IGNORECASE)
+
+
+def _decode_lines(content: bytes, reading: Reading) -> list[str]:
+    text = _decode(content, reading).rstrip("\x00\x1a")  # DOS and data loggers pad the end with these
+    text = _INVISIBLE.sub("", text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise OverridableError(
+            f"Line {line} holds the control character {control[0]!r}, so this is not a text table, an xlsx workbook "
+            "or a NetCDF file. Export it as one of those, or give encoding= if it is text."
+        )
+    if _MARKUP.match(text):
+        raise ValueError("This is a web page, XML or JSON, not a table. Download or export the data as CSV.")
+    ROWS.check(text.count("\n"))
+    lines = text.split("\n")
+    LINE_LENGTH.check(max(map(len, lines)))
+    return lines
+
+
+def _decode(content: bytes, reading: Reading) -> str:
+    known = reading.overrides.encoding or evident_encoding(content)
+    try:
+        text = content.decode(known or "UTF-8")
+    except LookupError:
+        raise ValueError(f'encoding={known!r} is not known. Give a name such as "utf-8" or "cp1252".') from None
+    except UnicodeError as error:
+        if known:
+            message = f"The file is not valid {known} ({error}). Give the right one with encoding=."
+            raise OverridableError(message) from None
+        # Legacy code pages agree on digits and separators, so a wrong guess can only garble names.
+        reading.add("encoding", "Not UTF-8, so taken as Windows-1252. If names look wrong, give encoding=.")
+        return content.decode("cp1252", errors="replace")
+    reading.add("encoding", f"{known or 'UTF-8'}.")
+    return text
+
+
+def evident_encoding(content: bytes) -> str | None:
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
+            return name
+    # Without a mark, UTF-16 shows in the zero byte of each digit.
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "UTF-16-BE" if even > odd else "UTF-16-LE"
     return None

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .numerals import COMMA, POINT
 from .reading import Reading, Record
 from .refusals import counted, listed
+from .spelling import COMMA, POINT
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 10) for decimals in range(5)][1:]
 _HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e33, 9.999e20, 1.70141e38]

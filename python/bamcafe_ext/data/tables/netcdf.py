@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .calendars import from_counts, interpret_numbers
-from .dates import parse_dates
+from .dates import from_counts, interpret_numbers, parse_dates
 from .reading import Column, Reading, Record, position_of
 from .refusals import CELLS, COLUMNS, ROWS, OverridableError, counted, damage_reported, listed, quoted
+from .spelling import time_role
 from .table import distinct, renamed
-from .words import time_role
 
 LIBRARY_LOCK = threading.Lock()  # the NetCDF C library is not thread-safe
 _DAMAGED = "The file is not readable NetCDF; it may be damaged or cut short ({}). Download or write it again."
@@ -61,7 +60,9 @@ def read_netcdf(content: bytes, reading: Reading) -> Record:
             dataset = netCDF4.Dataset("table", memory=content)
         try:
             with damage_reported(_DAMAGED):
-                variables = {name: _Variable(each) for name, each in _populated_group(dataset).variables.items()}
+                is_wrapped = not dataset.variables and len(dataset.groups) == 1
+                group = next(iter(dataset.groups.values())) if is_wrapped else dataset
+                variables = {name: _Variable(each) for name, each in group.variables.items()}
             reading.add("format", "NetCDF.")
             return _record(variables, reading)
         finally:
@@ -83,11 +84,6 @@ def check_heaps(content: bytes) -> None:
             if step < 16 or at + step > end:
                 raise ValueError("an HDF5 heap is inconsistent")
             at += step
-
-
-def _populated_group(dataset: Any) -> Any:
-    """The root, or its only group if the root itself is empty."""
-    return next(iter(dataset.groups.values())) if not dataset.variables and len(dataset.groups) == 1 else dataset
 
 
 def _record(variables: dict[str, _Variable], reading: Reading) -> Record:
@@ -130,9 +126,8 @@ def _time_axis(variables: dict[str, _Variable], chosen: list[Column] | None) -> 
         found = [v for v in found if v.dimensions[0] == v.name] or found
         found = [v for v in found if v.shape[0] > 1] or found
     if len({v.dimensions[0] for v in found}) > 1:
-        raise OverridableError(
-            f"The file has several time axes: {listed(v.name for v in found)}. Choose one with time=."
-        )
+        axes = listed(v.name for v in found)
+        raise OverridableError(f"The file has several time axes: {axes}. Choose one with time=.")
     if found:
         return None if chosen == [] else found[0], found[0].dimensions[0], found[0].shape[0]
     lengths = {name: length for v in variables.values() for name, length in zip(v.dimensions, v.shape, strict=True)}

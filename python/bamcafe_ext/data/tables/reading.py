@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,60 +14,47 @@ from .refusals import quoted, suggestion
 Column = str | int
 
 _TOPICS = ("format", "encoding", "layout", "times", "missing", "skipped")
+_COLUMN = (str, Integral)
+_LISTS = ("names", "columns", "time", "missing")  # an empty time stands for no time column
+_COUNTED_FROM_ONE = ("sheet", "header", "first_line", "last_line", "columns", "time")
+
+
+class _Rule(NamedTuple):
+    types: type | tuple[type, ...]
+    wanted: str = "a string"
+    choices: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Overrides:
-    """The keywords of `read_table`; None leaves a matter to inference."""
+    """The keywords of `read_table`, each with what a caller may give. None leaves a matter to inference."""
 
-    format: str | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    thousands: str | None
-    sheet: str | int | None
-    header: int | None  # 0 for no header
-    first_line: int | None
-    last_line: int | None
-    layout: str | None
-    names: list[str] | None
-    columns: list[Column] | None
-    time: list[Column] | None  # empty for no time column
-    time_format: str | None
-    dayfirst: bool | None
-    first_year: int | None
-    monthly: bool | None
-    missing: list[str | float] | None
+    format: Annotated[str | None, _Rule(str, choices=("text", "xlsx", "netcdf"))]
+    encoding: Annotated[str | None, _Rule(str)]
+    separator: Annotated[str | None, _Rule(str)]
+    decimal: Annotated[str | None, _Rule(str, choices=(".", ","))]
+    thousands: Annotated[str | None, _Rule(str, choices=(",", ".", " ", "'", ""))]
+    layout: Annotated[str | None, _Rule(str, choices=("columns", "grid"))]
+    time_format: Annotated[str | None, _Rule(str)]
+    dayfirst: Annotated[bool | None, _Rule(bool, "true or false")]
+    monthly: Annotated[bool | None, _Rule(bool, "true or false")]
+    first_line: Annotated[int | None, _Rule(Integral, "a whole number")]
+    last_line: Annotated[int | None, _Rule(Integral, "a whole number")]
+    first_year: Annotated[int | None, _Rule(Integral, "a whole number")]
+    sheet: Annotated[Column | None, _Rule(_COLUMN, "a sheet's name or number")]
+    header: Annotated[int | None, _Rule(Integral, "a line number, or false")]  # 0 for no header
+    names: Annotated[list[str] | None, _Rule(str, "a list of names")]
+    columns: Annotated[list[Column] | None, _Rule(_COLUMN, "a list of column names or numbers")]
+    time: Annotated[list[Column] | None, _Rule(_COLUMN, "a column's name or number, a list of them, or false")]
+    missing: Annotated[list[str | float] | None, _Rule((str, Real), "a number, a string, or a list of them")]
 
     @property
     def has_pattern(self) -> bool:
         return "%" in (self.time_format or "")
 
 
-_TEXT, _FLAG, _WHOLE = ((str,), "a string"), ((bool,), "true or false"), ((Integral,), "a whole number")
-_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
-    **dict.fromkeys(("format", "encoding", "separator", "decimal", "thousands", "layout", "time_format"), _TEXT),
-    **dict.fromkeys(("dayfirst", "monthly"), _FLAG),
-    **dict.fromkeys(("first_line", "last_line", "first_year"), _WHOLE),
-    "sheet": ((str, Integral), "a sheet's name or number"),
-    "header": ((Integral,), "a line number, or false"),
-    "names": ((str,), "a list of names"),
-    "columns": ((str, Integral), "a list of column names or numbers"),
-    "time": ((str, Integral), "a column's name or number, a list of them, or false"),
-    "missing": ((str, Real), "a number, a string, or a list of them"),
-}
-_LISTS = ("names", "columns", "time", "missing")
-_CHOICES = {
-    "format": ("text", "xlsx", "netcdf"),
-    "layout": ("columns", "grid"),
-    "decimal": (".", ","),
-    "thousands": (",", ".", " ", "'", ""),
-}
-_COUNTED_FROM_ONE = ("sheet", "header", "first_line", "last_line", "columns", "time")
-
-
 def checked_overrides(given: Mapping[str, Any]) -> Overrides:
-    overrides = Overrides(**{key: _checked(key, given.get(key)) for key in _TYPES})
+    overrides = Overrides(**{key: _checked(key, given.get(key)) for key in Overrides.__annotations__})
     separator, time_format = overrides.separator, overrides.time_format
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f'separator={separator!r} must be one character, such as ",", "\\t", or " " for any spaces.')
@@ -90,13 +77,13 @@ def _checked(key: str, value: Any) -> Any:
         return None
     if value is False and key in ("header", "time"):
         return 0 if key == "header" else []
-    types, wanted = _TYPES[key]
+    types, wanted, choices = Overrides.__annotations__[key].__metadata__[0]
     items = list(value) if key in _LISTS and isinstance(value, list | tuple) else [value]
     for item in items:
-        if not isinstance(item, types) or (isinstance(item, bool) and bool not in types):
+        if not isinstance(item, types) or (isinstance(item, bool) and types is not bool):
             raise TypeError(f"{key} must be {wanted}, not {value!r}.")
-        if key in _CHOICES and item not in _CHOICES[key]:
-            raise ValueError(f"{key}={item!r} is not known. {suggestion(str(item), _CHOICES[key])}")
+        if choices and item not in choices:
+            raise ValueError(f"{key}={item!r} is not known. {suggestion(str(item), choices)}")
         if key in _COUNTED_FROM_ONE and isinstance(item, Integral) and int(item) < 1:
             raise ValueError(f"{key}={value!r} is out of range: lines, columns and sheets are counted from 1.")
     return items if key in _LISTS else value

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from .cells import VALUES, Kind, Row, align_under, kind_of, sample_of
 from .reading import Overrides, Reading
 from .refusals import CELLS, OUTSIDE_HINT, OverridableError, counted, listed, quoted
-from .words import month_number, time_role
+from .spelling import month_number, time_role
 
 _COLUMNS_JUDGED = 60
 _SUMMARY = re.compile(r"total|sum|mean|av(?:erage|g)|clim|normal|min|max|st(?:d|andard)|:", re.IGNORECASE)

@@ -7,9 +7,9 @@ from contextlib import closing
 from typing import Any
 
 from .cells import VALUES, Row, kind_of, sample_of
-from .numerals import StoredNumber
 from .reading import Reading, position_of
 from .refusals import CELLS, COLUMNS, ROWS, UNPACKED_BYTES, OverridableError, damage_reported, listed, quoted
+from .spelling import StoredNumber
 
 _DAMAGED = (
     "The file is not a readable xlsx workbook ({}). If it is an archive, unpack it; "
@@ -31,13 +31,13 @@ def read_sheet(content: bytes, reading: Reading) -> list[Row]:
     with closing(opened(results=False)) as book:
         titles = [page.title for page in book.worksheets]
         if (sheet := reading.overrides.sheet) is None:
-            visible = [page for page in book.worksheets if page.sheet_state == "visible"]
-            sheet = _only_table(visible)
+            sheet = _only_table([page for page in book.worksheets if page.sheet_state == "visible"])
         position = position_of(sheet, titles, "sheet")
         rows = _rows(book.worksheets[position])
     if any(cell.startswith("=") for row in rows for cell in row.cells):
         with closing(opened(results=True)) as book:
-            rows = _with_results(rows, _rows(book.worksheets[position]))
+            results = _rows(book.worksheets[position])
+        rows = results if _are_computed(rows, results) else rows  # formulas that stay are reported as text
     reading.add("format", f"Sheet {quoted(titles[position])} of an xlsx workbook.")
     width = max((len(row.cells) for row in rows), default=0)
     CELLS.check(width * len(rows))
@@ -93,14 +93,8 @@ def _as_text(value: object) -> str:
     return str(value).strip()
 
 
-def _with_results(formulas: list[Row], results: list[Row]) -> list[Row]:
-    """The rows with each formula's stored result. Programs other than spreadsheets store none."""
+def _are_computed(formulas: list[Row], results: list[Row]) -> bool:
+    """Whether a spreadsheet saved the file, so that blank results are truly blank. Other programs store no results."""
     result_at = {row.line: row for row in results}
-    is_computed = any(
-        cell.startswith("=") and row.line in result_at and result_at[row.line].cell(position)
-        for row in formulas
-        for position, cell in enumerate(row.cells)
-    )
-    # One stored result shows that a spreadsheet saved the file, so the blank ones are truly blank. Without any, the
-    # formulas stay as text, and are reported as such.
-    return results if is_computed else formulas
+    places = ((row.line, at) for row in formulas for at, cell in enumerate(row.cells) if cell.startswith("="))
+    return any(line in result_at and result_at[line].cell(at) for line, at in places)

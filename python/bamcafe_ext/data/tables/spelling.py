@@ -1,8 +1,9 @@
-"""Numbers as people write them: decimal marks, thousands marks and typographic signs."""
+"""Numbers and words as people write them: decimal and thousands marks, signs, and the names of months and times."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -115,3 +116,67 @@ def _decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], readin
         f"The {_MARK_NAMES[mark]} in {doubts[mark]} may mark decimals or thousands. "
         f'Say which, with decimal="{mark}" or thousands="{mark}".'
     )
+
+
+_MONTHS = (
+    "january januar janner janvier enero janeiro gennaio januari",
+    "february februar fevrier febrero fevereiro febbraio februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei maj",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august aout agosto augustus",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dezembro dicembre",
+)
+_INITIALS = "djfmamjjasondj"  # of the months, from December on
+_ROLES = {
+    "year": "year years yr yrs yyyy yy jahr annee ano anio anno jaar 年",
+    "month": "month months mon mo mm mth mnth monat mois mes mese maand 月",
+    "quarter": "quarter qtr quartal trimestre",
+    "week": "week wk woche semaine semana",
+    "season": "season seas",
+    "day": "day days dy dd da tag jour dia giorno dag 日",
+    "day of year": "doy dayofyear yday jday",
+    "hour": "hour hours hr hh stunde heure",
+    "minute": "minute minutes min mn mi",
+    "second": "second seconds sec ss",
+    "date": "date dates datum fecha datetime yyyymm yyyymmdd yearmonth 日付 日期 дата",
+    "decimal year": "decimalyear decimaldate decyear yearfrac fractionalyear",
+    "time": "time times timestamp validtime zeit temps tiempo tempo tijd period",
+    "step": "step timestep",
+}
+_ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
+_FULL_NAMES = {name: number for number, names in enumerate(_MONTHS, start=1) for name in names.split()}
+
+
+def _plain(word: str) -> str:
+    """Lower case without accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", word.lower()) if not unicodedata.combining(c))
+
+
+@lru_cache(maxsize=1024)
+def month_number(word: str) -> int | None:
+    """The month that `word` names, or abbreviates to three letters or more, if there is only one."""
+    start = _plain(word).rstrip(".")
+    months = {number for name, number in _FULL_NAMES.items() if name.startswith(start)}
+    return months.pop() if len(months) == 1 and len(start) >= 3 else None
+
+
+def season_centre(word: str, months: int = 3) -> int | None:
+    """The middle month of a running mean such as DJF, or the later one of a mean of two such as DJ."""
+    return next((first + 1 for first in range(12) if _INITIALS[first : first + months] == word.lower()), None)
+
+
+def time_role(name: str) -> str | None:
+    """Which part of a time a column's name announces, if any."""
+    bare = re.split(r"[(\[]", name[:100])[0].strip()
+    if bare == "t":  # a capital T is usually a temperature
+        return "step"
+    words = re.findall(r"[^\W_]+", _plain(bare))
+    if role := _ROLE_OF.get("".join(words)):
+        return role
+    return words[0] if words[:1] in (["date"], ["time"]) else None
