@@ -32,9 +32,10 @@ def on_workers(client: Any, function: Callable[..., Result], shared: Any, jobs: 
     with warnings.catch_warnings():
         # Dask advises scattering large data. But that is lost with its worker, and a task's result can be made again.
         warnings.filterwarnings("ignore", "Sending large graph")
-        common = client.submit(_Opaque(shared).unwrap, key=_key("shared"))
+        common = client.submit(lambda: shared, key=_key("shared"))
     name = getattr(function, "__name__", "job")
-    futures = [client.submit(_Opaque(job).run, function, common, key=_key(name)) for job in jobs]
+    # Dask would search an argument for tasks, and rebuild its tuples and dataclasses. It does not look into a function.
+    futures = [client.submit(lambda shared, job=job: function(shared, job), common, key=_key(name)) for job in jobs]
     try:
         with progress("Waiting for the workers") as report:
             for count, future in enumerate(as_completed(futures, loop=client.loop), start=1):
@@ -49,16 +50,3 @@ def on_workers(client: Any, function: Callable[..., Result], shared: Any, jobs: 
 def _key(name: str) -> str:
     """Dask estimates a task's duration from others of its name, and moves work to idle workers by that."""
     return f"{name}-{uuid.uuid4().hex}"
-
-
-class _Opaque:
-    """Keeps Dask from searching a value for tasks, which would rebuild its tuples and dataclasses."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def unwrap(self) -> Any:
-        return self.value
-
-    def run(self, function: Callable[..., Result], shared: Any) -> Result:
-        return function(shared, self.value)

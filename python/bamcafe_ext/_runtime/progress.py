@@ -5,10 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
 
 Report = Callable[[float], None]
 
@@ -16,34 +12,21 @@ _DELAY = 1.0  # seconds
 _ONE_BAR = threading.Lock()  # the outermost job owns the screen
 
 
-def _watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def _new_bar() -> "Progress":
-    from rich import progress as columns
-    from rich.console import Console
-
-    return columns.Progress(
-        columns.TextColumn("{task.description}", markup=False),
-        columns.BarColumn(),
-        columns.TaskProgressColumn(),
-        columns.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=4,
-    )
-
-
 @contextmanager
 def progress(description: str) -> Iterator[Report]:
     """Yields a function that takes the share of the work that is done."""
-    if not _watched() or not _ONE_BAR.acquire(blocking=False):
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not is_watched or not _ONE_BAR.acquire(blocking=False):
         yield lambda share: None
         return
-    started, bar = time.monotonic(), _new_bar()
-    task = bar.add_task(description, total=1)
+    from rich import progress as bars
+    from rich.console import Console
+
+    title = bars.TextColumn("{task.description}", markup=False)
+    columns = title, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn()
+    console = Console(stderr=True)
+    bar = bars.Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
+    started, task = time.monotonic(), bar.add_task(description, total=1)
 
     def report(share: float) -> None:
         bar.update(task, completed=share)

@@ -14,6 +14,7 @@ import xarray as xr
 from bamcafe_ext._runtime.atomic import replacing, write_netcdf
 
 Result = TypeVar("Result")
+Save = Callable[[Any, Path], None]
 
 
 class Stages:
@@ -36,19 +37,13 @@ class Stages:
         self.resumed: list[str] = []
 
     def dataset(self, name: str, compute: Callable[[], xr.Dataset]) -> xr.Dataset:
-        return self._stage(name, compute, write_netcdf, partial(xr.load_dataset, engine="netcdf4"))
+        return self._stage(name, compute, partial(xr.load_dataset, engine="netcdf4"), write_netcdf)
 
     def forecaster(self, name: str, compute: Callable[[], Result], load: Callable[[Path], Result]) -> Result:
         """For anything with an atomic ``save(path)``. A forecaster that is read back has no `posterior`."""
-        return self._stage(name, compute, lambda result, path: result.save(path), load)
+        return self._stage(name, compute, load, lambda result, path: result.save(path))
 
-    def _stage(
-        self,
-        name: str,
-        compute: Callable[[], Result],
-        save: Callable[[Any, Path], None],
-        load: Callable[[Path], Result],
-    ) -> Result:
+    def _stage(self, name: str, compute: Callable[[], Result], load: Callable[[Path], Result], save: Save) -> Result:
         path = None if self.folder is None else self.folder / f"{quote(name.replace(' ', '_'), safe='')}.nc"
         if path is not None and path.is_file():
             with suppress(OSError, RuntimeError, ValueError):

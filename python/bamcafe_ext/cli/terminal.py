@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -23,6 +24,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 _TOPIC_WIDTH = 10
 _listener: ContextVar[Callable[[str], None]] = ContextVar("listener")
+_lock, _jobs, _unhook = threading.Lock(), 0, ExitStack()
 
 
 @contextmanager
@@ -56,7 +58,7 @@ def collected_warnings(*, printed: bool = True) -> Iterator[list[str]]:
 
     token = _listener.set(listen)
     try:
-        with _WARNING_HOOK:
+        with _hooked():
             yield sentences
     finally:
         _listener.reset(token)
@@ -128,35 +130,26 @@ def _printable(text: str) -> str:
     return shown.replace("−", "-").encode(encoding, "replace").decode(encoding)
 
 
-class _WarningHook:
+@contextmanager
+def _hooked() -> Iterator[None]:
     """The filters belong to the process, where a Dask worker runs many jobs. The first sets them, the last restores."""
-
-    def __init__(self) -> None:
-        self._lock, self._jobs, self._restore = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._jobs += 1
-            if self._jobs > 1:
-                return
-            self._restore.enter_context(warnings.catch_warnings())
-            usual = warnings.showwarning
-
-            def show(message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
-                # Ours are plain UserWarnings. The other kinds are libraries' notes to programmers.
-                if category is UserWarning and (listen := _listener.get(None)):
-                    listen(str(message))
-                else:
-                    usual(message, category, *place, **named)
-
+    global _jobs
+    with _lock:
+        if (_jobs := _jobs + 1) == 1:
+            _unhook.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = show
+            warnings.showwarning = partial(_show, warnings.showwarning)
+    try:
+        yield
+    finally:
+        with _lock:
+            if (_jobs := _jobs - 1) == 0:
+                _unhook.close()
 
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if not self._jobs:
-                self._restore.close()
 
-
-_WARNING_HOOK = _WarningHook()
+def _show(usual: Callable[..., None], message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
+    # Ours are plain UserWarnings. The other kinds are libraries' notes to programmers.
+    if category is UserWarning and (listen := _listener.get(None)):
+        listen(str(message))
+    else:
+        usual(message, category, *place, **named)

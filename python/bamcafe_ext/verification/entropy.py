@@ -77,12 +77,14 @@ def _estimate(p: np.ndarray, q: np.ndarray) -> np.ndarray:
     step = max(1, _BLOCK_VALUES // (p.shape[-1] + q.shape[-1]))
     for first in range(0, result.size, step):
         cells = np.unravel_index(np.arange(first, min(first + step, result.size)), result.shape)
-        result[cells] = _from_counts(*_count(np.sort(p[cells]), np.sort(q[cells])))
+        result[cells] = _from_sorted(np.sort(p[cells]), np.sort(q[cells]))
     return result.reshape(shape)
 
 
-def _count(p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Count sorted samples (cell, member) in bins whose edges are quantiles of both together."""
+def _from_sorted(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Σ P log(P / Q) from samples (cell, member), over bins whose edges are quantiles of both together."""
+    from scipy.special import digamma
+
     pooled = np.sort(np.concatenate([p, q], axis=1))
     bins = round(np.sqrt(min(p.shape[1], q.shape[1])))
     # Bins narrow towards both ends, where the ratio of the densities changes fastest.
@@ -90,13 +92,7 @@ def _count(p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     edges = pooled[:, np.ceil(levels * pooled.shape[1]).astype(np.intp) - 1]
     reached = [[row.searchsorted(at, "right") for row, at in zip(side, edges, strict=True)] for side in (p, q)]
     in_p, in_q = np.diff(reached, prepend=0)
-    return in_p, in_q
-
-
-def _from_counts(in_p: np.ndarray, in_q: np.ndarray) -> np.ndarray:
-    """Σ P log(P / Q) over the bins, with the logarithm of each count replaced by a less biased digamma."""
-    from scipy.special import digamma
-
+    # A digamma is less biased than the logarithm of a count.
     # For a Poisson count n of mean λ, E[n ψ(n)] ≈ λ log λ and E[ψ(n + 1)] ≈ log λ, with errors that fall like exp(−λ).
     size_p, size_q = in_p.sum(axis=1, keepdims=True), in_q.sum(axis=1, keepdims=True)
     log_p = digamma(np.maximum(in_p, 1)) - digamma(size_p)

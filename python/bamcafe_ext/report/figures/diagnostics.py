@@ -32,8 +32,7 @@ def training_curve(history: xr.Dataset) -> Figure:
     if len(training) > 1:
         style.title(ax, f"{len(training)} networks, one pair of lines each")
     style.whole_ticks(ax)
-    ax.set_xlabel("Epoch")
-    ax.set_ylabel("Loss")
+    ax.set(xlabel="Epoch", ylabel="Loss")
     return style.finished(fig)
 
 
@@ -75,8 +74,7 @@ def _draw_histogram(ax: Axes, values: np.ndarray) -> None:
     ax.text(0.99, 0.97, note, transform=ax.transAxes, ha="right", va="top", fontsize=9)
     x = np.linspace(-4, 4, 161)
     ax.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), color=style.BLACK, linewidth=1.1, label="standard normal")
-    ax.set_xlabel("Innovation (predicted standard deviations)")
-    ax.set_ylabel("Density")
+    ax.set(xlabel="Innovation (predicted standard deviations)", ylabel="Density")
 
 
 def _draw_autocorrelation(ax: Axes, values: np.ndarray, lags: int) -> None:
@@ -97,5 +95,4 @@ def _draw_autocorrelation(ax: Axes, values: np.ndarray, lags: int) -> None:
     ax.axhline(0, color=style.GREY, linewidth=0.7)
     ax.use_sticky_edges = False
     style.whole_ticks(ax)
-    ax.set_xlabel("Lag (rows)")
-    ax.set_ylabel("Autocorrelation")
+    ax.set(xlabel="Lag (rows)", ylabel="Autocorrelation")

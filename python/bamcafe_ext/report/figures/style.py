@@ -145,13 +145,6 @@ def legend(fig: Figure, columns: int | None = None) -> None:
     widths = [0.6 + 0.075 * len(text) for text in entries]
     fitting = len(widths) if sum(widths) < fig.get_figwidth() else max(1, int(fig.get_figwidth() / max(widths)))
     rows = -(-len(widths) // fitting)
-    fig.legend(
-        list(entries.values()),
-        list(entries),
-        loc="outside upper center",
-        ncols=columns or -(-len(widths) // rows),
-        frameon=False,
-        fontsize=9,
-        handlelength=2.6,
-        columnspacing=1.3,
-    )
+    look: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 2.6, "columnspacing": 1.3}
+    columns = columns or -(-len(widths) // rows)
+    fig.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns, **look)
