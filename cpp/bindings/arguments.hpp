@@ -40,21 +40,27 @@ inline void require_below(const std::vector<Index>& indices, Index limit, const 
           name + " is out of range.");
 }
 
-/// `rows` is (leg, 3): the start, the step and the number of steps.
-inline std::vector<Leg> to_legs(const Array<double>& rows) {
-  require(rows.ndim() == 2 && rows.shape(1) == 3, "legs has the wrong shape.");
-  const auto at = rows.unchecked<2>();
+/// `rows` is over legs: the start, the step, the number of steps, whether the totals restart, whether the end is saved,
+/// and the inputs. The result points into it.
+inline std::vector<Leg> to_legs(const Array<double>& rows, Index inputs) {
+  require(rows.ndim() == 2 && rows.shape(1) == 5 + inputs, "legs has the wrong shape.");
   std::vector<Leg> legs;
-  legs.reserve(at.shape(0));
-  for (Index i = 0; i < at.shape(0); ++i) {
-    require(at(i, 2) >= 0 && at(i, 2) < 0x1p53, "The number of steps is out of range.");
-    legs.push_back({at(i, 0), at(i, 1), static_cast<std::int64_t>(at(i, 2))});
+  legs.reserve(rows.shape(0));
+  for (Index i = 0; i < rows.shape(0); ++i) {
+    const double* at = rows.data(i, 0);
+    require(at[2] >= 0 && at[2] < 0x1p53, "The number of steps is out of range.");
+    legs.push_back({at[0], at[1], std::int64_t(at[2]), at[3] != 0, at[4] != 0, inputs > 0 ? at + 5 : nullptr});
   }
+  require(legs.empty() || legs.back().saved, "The last leg must be saved.");
   return legs;
 }
 
+inline Index count_saved(const std::vector<Leg>& legs) {
+  return std::count_if(legs.begin(), legs.end(), [](const Leg& leg) { return leg.saved; });
+}
+
 inline Scheme to_scheme(const std::string& name) {
-  require(name == "euler" || name == "rk4", "The scheme is unknown.");
+  require(name == "euler" || name == "map" || name == "rk4", "The scheme is unknown.");
   return name == "rk4" ? Scheme::kRungeKutta4 : Scheme::kEuler;
 }
 

@@ -30,22 +30,48 @@ std::vector<Instruction> to_instructions(const Listing& listing) {
   return instructions;
 }
 
+template <class Value>
+Value optional(const py::kwargs& given, const char* name, const Value& otherwise = {}) {
+  return given.contains(name) ? given[name].cast<Value>() : otherwise;
+}
+
+Rules to_rules(const py::kwargs& given) {
+  Rules rules;
+  rules.totals = optional<std::vector<Index>>(given, "totals");
+  rules.expressions = optional<std::shared_ptr<Equation>>(given, "expressions");
+  for (const auto& [row, low, high] : optional<std::vector<std::tuple<Index, double, double>>>(given, "bounds"))
+    rules.bounds.push_back({row, low, high});
+  for (const auto& terms : optional<std::vector<std::vector<std::pair<Index, Index>>>>(given, "sources")) {
+    rules.sources.emplace_back();
+    for (const auto& [variable, amplitude] : terms) rules.sources.back().terms.push_back({variable, amplitude});
+  }
+  for (const auto& [name, rows] : optional<std::vector<std::pair<std::string, std::vector<Index>>>>(given, "laws"))
+    rules.laws.push_back({Law{number_of(name, kLawNames)}, rows});
+  return rules;
+}
+
+/// The keywords are the optional fields of `Program` and `Rules`.
+std::shared_ptr<Equation> make(const std::vector<double>& noise, Index fields, Index sites, Index temporaries,
+                               const std::vector<double>& scalars, const Listing& of_time, const Listing& drift,
+                               const Listing& varying_noise, const py::kwargs& given) {
+  Program program{fields,
+                  sites,
+                  temporaries,
+                  scalars,
+                  to_instructions(of_time),
+                  to_instructions(drift),
+                  to_instructions(varying_noise)};
+  program.outputs = optional(given, "outputs", fields);
+  program.amplitudes = optional(given, "amplitudes", fields);
+  program.known = optional<std::vector<Index>>(given, "known");
+  auto equation = std::make_shared<EquationOf<Program, Interpreter>>(program, noise);
+  const Index inputs = std::max<Index>(length(program.known) - 1, 0);
+  equation->complete({program.outputs * sites, program.amplitudes * sites, inputs}, to_rules(given));
+  return equation;
+}
+
 }  // namespace
 
-void bind_programs(py::module_& module) {
-  module.def("program",
-             [](const std::vector<double>& noise, Index fields, Index sites, Index temporaries,
-                const std::vector<double>& scalars, const Listing& of_time, const Listing& drift,
-                const Listing& varying_noise) -> std::shared_ptr<Equation> {
-               Program program{fields,
-                               sites,
-                               temporaries,
-                               scalars,
-                               to_instructions(of_time),
-                               to_instructions(drift),
-                               to_instructions(varying_noise)};
-               return std::make_shared<EquationOf<Program, Interpreter>>(std::move(program), noise);
-             });
-}
+void bind_programs(py::module_& module) { module.def("program", &make); }
 
 }  // namespace bamcafe::bindings

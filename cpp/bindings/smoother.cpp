@@ -34,10 +34,10 @@ Localization to_localization(const PlainLocalization& plain, Index variables, In
   return {domains, to_sparse(tapers, columns), order};
 }
 
-SmootherSettings to_settings(const py::kwargs& given) {
+SmootherSettings to_settings(const py::kwargs& given, const Equation& equation) {
   SmootherSettings settings;
   const auto read = [&](const char* name, auto& into) { into = given[name].cast<std::decay_t<decltype(into)>>(); };
-  read("variables", settings.variables);
+  settings.variables = equation.variables();
   read("members", settings.members);
   read("lag", settings.lag);
   read("trajectories", settings.trajectories);
@@ -47,12 +47,14 @@ SmootherSettings to_settings(const py::kwargs& given) {
   read("model_purpose", settings.model_purpose);
   read("perturbation_purpose", settings.perturbation_purpose);
   read("threads", settings.threads);
-  settings.method = given["perturbed"].cast<bool>() ? Method::kPerturbed : Method::kSquareRoot;
+  const auto method = given["method"].cast<std::string>();
+  settings.method = method == "perturbed" ? Method::kPerturbed : Method::kSquareRoot;
+  settings.particles = method == "particle";
   settings.scheme = to_scheme(given["scheme"].cast<std::string>());
   require(settings.variables > 0 && settings.members > 1 && settings.lag >= 0 && settings.threads > 0 &&
               settings.trajectories >= 0 && settings.trajectories <= settings.members,
           "A size of the smoother is out of range.");
-  require_below(settings.kept, settings.variables, "A kept variable");
+  require_below(settings.kept, equation.rows(), "A kept variable");
   return settings;
 }
 
@@ -60,17 +62,17 @@ template <class T>
 std::unique_ptr<Smoother<T>> make(const std::shared_ptr<Equation>& equation, const PlainSparse& weights,
                                   const std::optional<Array<double>>& correlation,
                                   const PlainLocalization& localization, const py::kwargs& given) {
-  const SmootherSettings settings = to_settings(given);
+  require(equation && equation->outputs() == equation->variables(), "The smoother needs a model.");
+  const SmootherSettings settings = to_settings(given, *equation);
   const Index columns = length(weights);
-  require(!equation || equation->variables() == settings.variables, "The model has another number of variables.");
   Eigen::MatrixXd matrix;
   if (correlation) {
     require_shape(*correlation, {columns, columns}, "correlation");
     matrix = Eigen::Map<const Eigen::MatrixXd>(correlation->data(), columns, columns);
   }
   return std::make_unique<Smoother<T>>(equation, settings,
-                                       Observer(to_sparse(weights, settings.variables), matrix, settings.members),
-                                       to_localization(localization, settings.variables, columns));
+                                       Observer(to_sparse(weights, equation->rows()), matrix, settings.members),
+                                       to_localization(localization, equation->rows(), columns));
 }
 
 /// The arrays (samples, mean, std) that describe an ensemble at several times.
@@ -100,31 +102,37 @@ class Summaries {
 };
 
 /// `smoothed` has a row for each time that leaves the lag window during these cycles.
-/// Returns the innovations, their expected sizes and the log-likelihoods.
+/// Returns the innovations, their expected sizes, the log-likelihoods and the effective sizes.
 template <class T>
 py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<double>& values,
               const Array<double>& error_std, const py::tuple& filtered_arrays, const py::tuple& smoothed_arrays,
               const py::object& progress) {
   const SmootherSettings& settings = smoother.settings();
-  const auto legs = to_legs(leg_rows);
-  const Index rows = length(legs), columns = smoother.columns();
+  const auto legs = to_legs(leg_rows, smoother.inputs());
+  const Index rows = count_saved(legs), columns = smoother.columns();
   const Index waiting = std::clamp<Index>(settings.lag - smoother.cycles(), 0, rows);
   require_shape(values, {rows, columns}, "values");
   require_shape(error_std, {rows, columns}, "error_std");
   const Summaries<T> filtered(filtered_arrays, rows, settings), smoothed(smoothed_arrays, rows - waiting, settings);
-  Array<double> innovation({rows, columns}), innovation_std({rows, columns}), log_likelihood(rows);
+  Array<double> innovation({rows, columns}), innovation_std({rows, columns}), log_likelihood(rows),
+      effective_size(rows);
   const ObservedRow first{values.data(), error_std.data(), innovation.mutable_data(), innovation_std.mutable_data()};
   double* likelihoods = log_likelihood.mutable_data();
+  double* sizes = effective_size.mutable_data();
+  const Leg* leg = legs.data();
   std::atomic<Index> done{0};  // the integrator reports its share of one leg, which is of no use here
   const py::cpp_function report([&](double /*share*/) { progress(double(done) / double(rows)); });
   run_released(settings.threads, progress.is_none() ? progress : py::object(report), [&](Team& team) {
     for (Index i = 0; i < rows; done = ++i) {
       const Index at = i * columns;
       const ObservedRow row{first.values + at, first.error_std + at, first.innovation + at, first.innovation_std + at};
-      likelihoods[i] = smoother.cycle(legs[i], row, filtered[i], smoothed[std::max<Index>(i - waiting, 0)], team);
+      likelihoods[i] = smoother.cycle(leg, row, filtered[i], smoothed[std::max<Index>(i - waiting, 0)], team);
+      sizes[i] = smoother.effective_size();
+      while (!leg->saved) ++leg;
+      ++leg;
     }
   });
-  return py::make_tuple(innovation, innovation_std, log_likelihood);
+  return py::make_tuple(innovation, innovation_std, log_likelihood, effective_size);
 }
 
 /// The number of times that later observations can still change.
@@ -161,13 +169,15 @@ void bind_precision(py::module_& module, const char* name) {
       .def_property(
           "state",
           [](Self& self) {
-            Array<T> state({self.state().columns(), self.state().rows()});
-            Eigen::Map<Dense>(state.mutable_data(), state.shape(0), state.shape(1)) = self.state().view().transpose();
+            Array<T> state({self.state().columns(), self.settings().variables});
+            Eigen::Map<Dense>(state.mutable_data(), state.shape(0), state.shape(1)) =
+                self.state().view().topRows(state.shape(1)).transpose();
             return state;
           },
           [](Self& self, const Array<T>& state) {
-            require_shape(state, {self.state().columns(), self.state().rows()}, "state");
-            self.state().view() = Eigen::Map<const Dense>(state.data(), state.shape(0), state.shape(1)).transpose();
+            require_shape(state, {self.state().columns(), self.settings().variables}, "state");
+            self.state().view().topRows(state.shape(1)) =
+                Eigen::Map<const Dense>(state.data(), state.shape(0), state.shape(1)).transpose();
           })
       .def("window",
            [](Self& self) {
@@ -179,7 +189,7 @@ void bind_precision(py::module_& module, const char* name) {
       .def("restore_window", [](Self& self, Index cycles, const Array<T>& window) {
         const SmootherSettings& settings = self.settings();
         require_shape(window, {std::min(settings.lag, cycles), settings.members, length(settings.kept)}, "window");
-        self.set_cycles(cycles);
+        self.resume(cycles);
         const auto at = window.template unchecked<3>();
         visit_window(self, [&](T& value, auto... index) { value = at(index...); });
       });

@@ -141,7 +141,7 @@ class Twin {
     std::vector<double> errors(values.size(), 0.5), innovation(values.size()), innovation_std(values.size());
     std::vector<T> filtered(sites * members), before(sites * members), mean(sites), deviation(sites), unused(2 * sites);
     Team team(smoother.settings().threads);
-    const double value = smoother.cycle(leg, {values.data(), errors.data(), innovation.data(), innovation_std.data()},
+    const double value = smoother.cycle(&leg, {values.data(), errors.data(), innovation.data(), innovation_std.data()},
                                         {filtered.data(), mean.data(), deviation.data()},
                                         {before.data(), unused.data(), unused.data() + sites}, team);
     smoothed = Eigen::Map<const Eigen::Matrix<T, -1, -1>>(before.data(), sites, members).template cast<double>();

@@ -33,10 +33,34 @@ Program lorenz96(Index sites) {
 
 /// Every operation, in the order of Op.
 std::array<double, kOpNames.size()> by_the_standard_library(double a, double b, double c) {
-  return {a,           -a,           std::sin(a),    std::cos(a),    std::tan(a),    std::exp(a),
-          std::log(a), std::sqrt(a), std::abs(a),    std::tanh(a),   a + b,          a - b,
-          a * b,       a / b,        std::pow(a, b), std::min(a, b), std::max(a, b), a * b + c,
-          a * b - c,   c - a * b};
+  return {a,
+          -a,
+          std::sin(a),
+          std::cos(a),
+          std::tan(a),
+          std::exp(a),
+          std::log(a),
+          std::sqrt(a),
+          std::abs(a),
+          std::tanh(a),
+          std::floor(a),
+          days_of_months(a),
+          a + b,
+          a - b,
+          a * b,
+          a / b,
+          std::pow(a, b),
+          std::min(a, b),
+          std::max(a, b),
+          a - b * std::floor(a / b),
+          double(a < b),
+          double(a <= b),
+          double(a == b),
+          day_of_year(a, b),
+          a * b + c,
+          a * b - c,
+          c - a * b,
+          a != 0 ? b : c};
 }
 
 /// One Euler step of length 1 from zero leaves the operation's result in the last field.
@@ -62,7 +86,9 @@ void check_operation(Op op, unsigned scalar_inputs) {
     };
     const double expected = by_the_standard_library(input(0), input(1), input(2))[std::size_t(op)];
     // A few units in the last place: of the result, or of the product that a sum may cancel.
-    const double size = std::abs(expected) + (arity(op) == 3 ? std::abs(input(0) * input(1)) : 0);
+    const double size = std::abs(expected) + (arity(op) == 3      ? std::abs(input(0) * input(1))
+                                              : op == Op::kModulo ? std::abs(input(0))
+                                                                  : 0);
     CHECK_NEAR(found[4 * member + 3], expected, 8 * std::numeric_limits<T>::epsilon() * size);
   }
 }

@@ -1,6 +1,7 @@
 // What the integrator knows of a model.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <memory>
 #include <stdexcept>
@@ -9,6 +10,7 @@
 
 #include "bamcafe/increment.hpp"
 #include "bamcafe/lanes.hpp"
+#include "bamcafe/laws.hpp"
 
 namespace bamcafe {
 
@@ -22,6 +24,47 @@ class Evaluator {
   virtual void evaluate(const Lanes<T>* x, double time, Lanes<T>* dx, Lanes<T>* amplitude) = 0;
   /// Takes a whole Euler step in place, with no pass through memory for the drift, or says that it cannot.
   virtual bool advance(Lanes<T>* /*x*/, const Increment<T>& /*increment*/) { return false; }
+  /// Sets the inputs for the next evaluations. The calendar stops at `latest`, so that a step stays within its day.
+  virtual void know(const double* /*inputs*/, double /*latest*/) {}
+};
+
+struct Bound {
+  Index row;
+  double low, high;
+
+  /// NaN stays, so that a divergence is still found.
+  template <class T>
+  void clip(T* values, Index count) const {
+    const T least = T(low) < low ? std::nextafter(T(low), T(high)) : T(low);
+    const T most = T(high) > high ? std::nextafter(T(high), T(low)) : T(high);
+    for (Index k = 0; k < count; ++k) values[k] = std::min(std::max(values[k], least), most);
+  }
+};
+
+/// Increments that several variables share: a term adds its row of the amplitudes times them to its variable.
+struct NoiseSource {
+  struct Term {
+    Index variable, amplitude;
+  };
+  std::vector<Term> terms;
+};
+
+struct ObservedLaw {
+  Law kind;
+  std::vector<Index> rows;  // of its arguments
+};
+
+class Equation;
+
+/// What a model says beside its drift and its variables' own noise.
+///
+/// An ensemble's rows are the variables, then the outputs of `expressions`, and then a draw from each law.
+struct Rules {
+  std::vector<Bound> bounds;
+  std::vector<Index> totals;
+  std::vector<NoiseSource> sources;
+  std::shared_ptr<const Equation> expressions;  // its drift is their values
+  std::vector<ObservedLaw> laws;
 };
 
 /// The Ito equation dx = drift(x, t) dt + noise(x, t) dW.
@@ -38,6 +81,46 @@ class Equation {
 
   [[nodiscard]] Index variables() const { return variables_; }
   [[nodiscard]] const std::vector<NoiseRun>& noise() const { return runs_; }
+  [[nodiscard]] const Rules& rules() const { return rules_; }
+  [[nodiscard]] bool has_noise() const { return !rules_.sources.empty() || runs_.size() > 1 || runs_[0].amplitude != 0; }
+  [[nodiscard]] Index first_draw() const {
+    return variables_ + (rules_.expressions ? rules_.expressions->outputs() : 0);
+  }
+  [[nodiscard]] Index rows() const { return first_draw() + length(rules_.laws); }
+  /// The rows of the drift and of the amplitudes that `Evaluator::evaluate` may write, and the inputs that it reads.
+  [[nodiscard]] Index outputs() const { return sizes_.outputs; }
+  [[nodiscard]] Index amplitudes() const { return sizes_.amplitudes; }
+  [[nodiscard]] Index inputs() const { return sizes_.inputs; }
+
+  struct Sizes {
+    Index outputs, amplitudes, inputs;
+  };
+
+  /// Before first use. Throws unless the rules stay inside the model's memory.
+  void complete(Sizes sizes, Rules rules) {
+    sizes_ = sizes;
+    rules_ = std::move(rules);
+    const auto require = [](Index i, Index limit) {
+      if (i < 0 || i >= limit) throw std::invalid_argument("A rule of the model is out of range.");
+    };
+    if (const auto& expressions = rules_.expressions) {
+      require(expressions->variables() - variables_, 1);
+      require(expressions->inputs(), inputs() + 1);
+    }
+    for (const Bound& bound : rules_.bounds) require(bound.row, rows());
+    for (const Index total : rules_.totals) require(total, variables_);
+    for (const NoiseSource& source : rules_.sources) {
+      for (const auto& [variable, amplitude] : source.terms) {
+        require(variable, variables_);
+        require(amplitude, sizes.amplitudes);
+      }
+    }
+    for (const ObservedLaw& law : rules_.laws) {
+      require(Index(law.kind), length(kLawNames));
+      require(length(law.rows), rules_.expressions ? 4 : 0);
+      for (const Index row : law.rows) require(row, first_draw());
+    }
+  }
 
   /// How many registers of members a block should hold. A small model needs several, to keep the pipeline full.
   [[nodiscard]] virtual Index preferred_groups() const = 0;
@@ -53,6 +136,8 @@ class Equation {
 
   Index variables_;
   std::vector<NoiseRun> runs_;
+  Sizes sizes_{variables_, variables_, 0};
+  Rules rules_;
 };
 
 /// An Equation whose evaluators are Kernel<T, Model>(model, groups).

@@ -16,10 +16,15 @@
 
 namespace bamcafe {
 
-/// Equal steps from one output time to the next.
+/// Equal steps, during which the inputs hold still. One or more legs lead from one output time to the next.
 struct Leg {
   double start, dt;
   std::int64_t steps;
+  bool restarts = false;  // the totals, before its first step
+  bool saved = true;
+  const double* inputs = nullptr;
+
+  [[nodiscard]] double end() const { return start + double(steps) * dt; }
 };
 
 /// Where an ensemble first left the finite numbers.
@@ -32,6 +37,7 @@ struct Divergence : std::exception {
 /// The members from `first` up to `first + count`.
 struct Block {
   Index first, count;
+  int thread;
 };
 
 template <class T>
@@ -44,7 +50,9 @@ class Integrator {
     groups_ = divide_up(registers, round_up(divide_up(registers, equation.preferred_groups()), threads));
   }
 
-  /// For each block, calls load(stepper, block) to fill the state, and save(stepper, block, leg) after each leg.
+  [[nodiscard]] Index groups() const { return groups_; }
+
+  /// For each block, calls load(stepper, block) to fill the state, and save(stepper, block, leg) after each saved leg.
   /// Member k draws the noise of `first_member + k`. Throws the earliest Divergence, whatever the number of threads.
   template <class Load, class Save>
   void run(const Leg* legs, Index leg_count, const StreamKey& key, Index first_member, Team& team, const Load& load,
@@ -59,15 +67,16 @@ class Integrator {
 
     team.for_each(blocks, 4 * steps * double(members_ * equation_.variables()), [&](Index index, int thread) {
       Stepper<T>& stepper = steppers_.get(thread, equation_, scheme_, groups_);
-      const Block block{index * width, std::min(width, members_ - index * width)};
+      const Block block{index * width, std::min(width, members_ - index * width), thread};
       const auto travel = [&](Index interval) -> std::optional<Divergence> {
         load(stepper, block);
         stepper.seed(key, first_member + block.first);
         Index done = 0, next_check = interval;
         for (Index number = 0; number < leg_count; ++number) {
           const Leg leg = legs[number];
+          if (leg.restarts) stepper.restart_totals();
           for (std::int64_t step = 0; step < leg.steps; ++step) {
-            stepper.step(leg.start + double(step) * leg.dt, leg.dt);
+            stepper.step(leg.start + double(step) * leg.dt, leg.dt, leg.inputs);
             if (++done < next_check && double(done) < steps) continue;
             next_check += interval;
             const double time = leg.start + double(step + 1) * leg.dt;
@@ -77,7 +86,7 @@ class Integrator {
             if (thread == 0) team.set_progress(progress(index, blocks, team.threads(), double(done) / steps));
             if (team.stopping(thread) || time > horizon.load(std::memory_order_relaxed)) return std::nullopt;
           }
-          save(stepper, block, number);
+          if (leg.saved) save(stepper, block, number);
         }
         return std::nullopt;
       };

@@ -5,10 +5,11 @@
 #include <vector>
 
 #include "bamcafe/integrator.hpp"
+#include "bamcafe/readout.hpp"
 
 namespace bamcafe {
 
-/// `start` is (member, variable), and `paths` receives (leg, member, kept variable): the state after each leg.
+/// `start` is (member, variable), and `paths` receives (saved leg, member, kept row). See `Rules` for the rows.
 template <class T>
 void simulate(const Equation& equation, Scheme scheme, const T* start, Index members, const std::vector<Leg>& legs,
               const std::vector<Index>& kept, const StreamKey& key, Index first_member, Team& team, T* paths) {
@@ -19,13 +20,41 @@ void simulate(const Equation& equation, Scheme scheme, const T* start, Index mem
       for (Index variable = 0; variable < variables; ++variable) stepper.row(variable)[lane] = state[variable];
     }
   };
+  std::vector<Index> place;  // of each leg among the saved ones
+  Index saved = 0;
+  for (const Leg& leg : legs) place.push_back(leg.saved ? saved++ : saved);
+  const bool derived = std::any_of(kept.begin(), kept.end(), [=](Index row) { return row >= variables; });
+  Integrator<T> integrator(equation, scheme, members, team.threads());
+  PerThread<Readout<T>> readouts(team.threads());
+
   const auto save = [&](Stepper<T>& stepper, Block block, Index leg) {
-    T* out = paths + (leg * members + block.first) * length(kept);
-    for (Index lane = 0; lane < block.count; ++lane)
-      for (const Index variable : kept) *out++ = stepper.row(variable)[lane];
+    T* out = paths + (place[leg] * members + block.first) * length(kept);
+    if (!derived) {
+      for (Index lane = 0; lane < block.count; ++lane)
+        for (const Index variable : kept) *out++ = stepper.row(variable)[lane];
+      return;
+    }
+    Readout<T>& readout = readouts.get(block.thread, equation, integrator.groups());
+    std::copy_n(stepper.row(0), variables * stepper.width(), readout.row(0));
+    readout.evaluate(legs[leg].end(), legs[leg].inputs);
+    const StreamKey now{key.seed, key.purpose, key.cycle + std::uint64_t(place[leg])};
+    for (Index lane = 0; lane < block.count; ++lane) {
+      const auto value_of = [&](Index row) { return readout.row(row)[lane]; };
+      for (const Index row : kept) {
+        const ObservedLaw* law =
+            row < equation.first_draw() ? nullptr : &equation.rules().laws[row - equation.first_draw()];
+        const Index member = first_member + block.first + lane;
+        *out++ = law == nullptr ? value_of(row) : T(draw(law->kind, arguments_of(*law, value_of), now, member, row));
+      }
+    }
   };
-  Integrator<T>(equation, scheme, members, team.threads())
-      .run(legs.data(), length(legs), key, first_member, team, load, save);
+  integrator.run(legs.data(), length(legs), key, first_member, team, load, save);
+  for (Index leg = 0; derived && leg < length(legs); ++leg) {
+    const T* values = paths + place[leg] * members * length(kept);
+    for (Index i = 0; legs[leg].saved && i < members * length(kept); ++i)
+      if (!std::isfinite(values[i]))
+        throw Divergence(legs[leg].end(), first_member + i / length(kept), kept[i % length(kept)]);
+  }
 }
 
 /// Fills `out` (member, draw) with the start of each member's sequence of normal numbers.

@@ -1,4 +1,4 @@
-// The fixed-lag ensemble Kalman smoother: forecast, analyse, record.
+// The fixed-lag ensemble smoothers: forecast, update, record.
 #pragma once
 
 #include <algorithm>
@@ -11,14 +11,17 @@
 #include <vector>
 
 #include "bamcafe/analysis/analysis.hpp"
+#include "bamcafe/analysis/particles.hpp"
+#include "bamcafe/analysis/sensors.hpp"
 #include "bamcafe/integrator.hpp"
 
 namespace bamcafe {
 
 struct SmootherSettings {
   Index variables = 0, members = 0, lag = 0, trajectories = 0;
-  std::vector<Index> kept;  // the variables that are recorded, and so the only ones that need a past
+  std::vector<Index> kept;  // the rows that are recorded, and so the only ones that need a past
   Method method = Method::kSquareRoot;
+  bool particles = false;  // weigh and resample, in place of the Kalman `method`
   Scheme scheme = Scheme::kEuler;
   double inflation = 1;
   std::uint64_t seed = 0;
@@ -38,25 +41,40 @@ struct Summary {
 template <class T>
 class Smoother {
  public:
-  /// With no `equation`, the caller moves the state between cycles.
+  /// With no `equation`, or legs of no steps, the caller moves the state between cycles.
   Smoother(std::shared_ptr<const Equation> equation, SmootherSettings settings, Observer observer,
            Localization localization)
       : equation_(std::move(equation)),
         settings_(std::move(settings)),
         observer_(std::move(observer)),
-        analysis_(std::move(localization), settings_.method, settings_.variables, settings_.threads),
-        state_(settings_.variables, settings_.members),
+        state_(rows_needed(), settings_.members),
+        analysis_(std::move(localization), settings_.method, state_.rows(), settings_.threads),
         window_((settings_.lag + 1) * length(settings_.kept), settings_.members),
-        place_(settings_.variables, -1) {
+        place_(state_.rows(), -1),
+        bound_(state_.rows(), nullptr) {
     for (Index i = 0; i < length(settings_.kept); ++i) place_[settings_.kept[i]] = i;
     if (equation_) integrator_.emplace(*equation_, settings_.scheme, settings_.members, settings_.threads);
+    if (state_.rows() > settings_.variables) sensors_.emplace(*equation_, observer_.weights(), settings_.threads);
+    if (settings_.particles) particles_.emplace(settings_.members);
+    if (!equation_) return;
+    for (const Bound& bound : equation_->rules().bounds)
+      if (bound.row < state_.rows()) bound_[bound.row] = &bound;
   }
 
   [[nodiscard]] const SmootherSettings& settings() const { return settings_; }
   [[nodiscard]] Index columns() const { return observer_.columns(); }
   [[nodiscard]] Index cycles() const { return cycles_; }
-  void set_cycles(Index cycles) { cycles_ = cycles; }
-  /// (variable, member)
+  [[nodiscard]] Index inputs() const { return equation_ ? equation_->inputs() : 0; }
+  /// Of the last cycle's weights, before resampling.
+  [[nodiscard]] double effective_size() const {
+    return particles_ && observer_.count() > 0 ? particles_->resampler.effective_size() : double(settings_.members);
+  }
+  /// After the state is set.
+  void resume(Index cycles) {
+    cycles_ = cycles;
+    if (particles_ && cycles > 0) particles_->jitter.find_copies(state_, settings_.variables);
+  }
+  /// (row, member), with the variables first
   Matrix<T>& state() { return state_; }
   /// The members of kept variable `i` after cycle number `cycle`, which is one of the last lag + 1.
   T* past(Index cycle, Index i) {
@@ -67,24 +85,33 @@ class Smoother {
     return slot(cycle, i);
   }
 
-  /// Moves along `leg` and assimilates `row`. Describes this time in `filtered`, and the time `lag` cycles ago, if
-  /// there was one, in `smoothed`. Returns the row's log-likelihood.
-  double cycle(const Leg& leg, const ObservedRow& row, const Summary<T>& filtered, const Summary<T>& smoothed,
+  /// Moves along the legs up to the first that is saved, and assimilates `row`. Describes this time in `filtered`, and
+  /// the time `lag` cycles ago, if there was one, in `smoothed`. Returns the row's log-likelihood.
+  double cycle(const Leg* legs, const ObservedRow& row, const Summary<T>& filtered, const Summary<T>& smoothed,
                Team& team) {
-    if (integrator_ && leg.steps > 0) forecast(leg, team);
+    const Leg* last = legs;
+    while (!last->saved) ++last;
+    // With no noise to measure, copies part before the forecast, while the ensemble is still small and nearly flat.
+    const bool early = integrator_ && legs->steps > 0 && !equation_->has_noise();
+    if (particles_ && early) spread_copies(particles_->jitter);
+    if (integrator_ && legs->steps > 0) forecast(legs, last - legs + 1, team);
     double log_likelihood = 0;
     try {
-      observer_.observe(state_, row, team);
-      if (observer_.count() > 0) {
-        log_likelihood = analyse(team);
-      } else {
+      if (particles_ && !early) spread_copies(particles_->jitter);
+      if (sensors_) sensors_->read(state_, *last, team);
+      observer_.observe(state_, sensors_ ? sensors_->as_normal(state_, row, last->end()) : row, team);
+      if (observer_.count() == 0) {
         analysis_.catch_up(team);
+      } else if (particles_) {
+        log_likelihood = resample(*particles_, row, team);
+      } else {
+        log_likelihood = analyse(*last, team);
       }
-      record(filtered, smoothed, team);
+      record(row, filtered, smoothed, team);
     } catch (const std::overflow_error&) {
-      throw largest_value(leg.start + double(leg.steps) * leg.dt);
+      throw largest_value(last->end());
     }
-    ++cycles_;
+    resume(cycles_ + 1);
     return log_likelihood;
   }
 
@@ -96,6 +123,24 @@ class Smoother {
  private:
   static constexpr Index kVariablesInTask = 4;
 
+  struct Particles {
+    explicit Particles(Index members) : resampler(members), jitter(members), log_weights(members) {}
+    Resampler resampler;
+    Jitter<T> jitter;
+    Eigen::ArrayXd log_weights;
+  };
+
+  /// The expressions and laws are computed only if one of them is observed or kept.
+  [[nodiscard]] Index rows_needed() const {
+    bool derived = false;
+    for (const Index row : settings_.kept) derived = derived || row >= settings_.variables;
+    for (const auto& terms : observer_.weights().rows)
+      for (const auto& term : terms) derived = derived || term.index >= settings_.variables;
+    return derived ? equation_->rows() : settings_.variables;
+  }
+
+  [[nodiscard]] Index first_draw() const { return sensors_ ? equation_->first_draw() : settings_.variables; }
+
   T* slot(Index cycle, Index i) { return window_[i * (settings_.lag + 1) + cycle % (settings_.lag + 1)]; }
 
   [[nodiscard]] StreamKey key(std::uint32_t purpose) const {
@@ -103,20 +148,20 @@ class Smoother {
   }
 
   /// Writes to a second matrix, because a block that diverges is run again from the first.
-  void forecast(const Leg& leg, Team& team) {
+  void forecast(const Leg* legs, Index count, Team& team) {
     moved_.reshape(state_.rows(), state_.columns());
     const auto load = [&](Stepper<T>& stepper, Block block) {
-      for (Index variable = 0; variable < state_.rows(); ++variable) {
+      for (Index variable = 0; variable < settings_.variables; ++variable) {
         T* row = stepper.row(variable);
         copy(state_[variable] + block.first, block.count, row);
         if (block.count < stepper.width()) std::fill(row + block.count, row + stepper.width(), row[0]);
       }
     };
     const auto save = [&](Stepper<T>& stepper, Block block, Index /*leg*/) {
-      for (Index variable = 0; variable < state_.rows(); ++variable)
+      for (Index variable = 0; variable < settings_.variables; ++variable)
         copy(stepper.row(variable), block.count, moved_[variable] + block.first);
     };
-    if (integrator_) integrator_->run(&leg, 1, key(settings_.model_purpose), 0, team, load, save);
+    if (integrator_) integrator_->run(legs, count, key(settings_.model_purpose), 0, team, load, save);
     std::swap(state_, moved_);
   }
 
@@ -128,48 +173,101 @@ class Smoother {
     }
   }
 
-  double analyse(Team& team) {
-    if (settings_.method == Method::kPerturbed) observer_.perturb(key(settings_.perturbation_purpose));
-    const Index depth = std::min(settings_.lag, cycles_), slots = settings_.lag + 1;
-    const Index oldest = (cycles_ - depth) % slots;
-    // The oldest time and the present come last, because `record` needs them in this cycle.
-    const auto rows_of = [&](Index variable, std::vector<T*>& rows) {
-      if (place_[variable] >= 0) {
-        rows.resize(rows.size() + depth);
-        T** out = rows.data() + length(rows);
-        T* ring = window_[place_[variable] * slots];
-        for (Index at = oldest, stride = window_.stride(); at < oldest + depth; ++at)
-          *--out = ring + stride * (at < slots ? at : at - slots);
-      }
-      rows.push_back(state_[variable]);
-    };
-    return analysis_.update(observer_, state_.rows() + depth * length(settings_.kept), rows_of, team);
+  /// Appends the rows of members that hold a variable at any time. The oldest time and the present come last,
+  /// because `record` needs them in this cycle.
+  void append_rows(Index variable, std::vector<T*>& rows) {
+    if (variable >= state_.rows()) return;
+    if (place_[variable] >= 0) {
+      const Index depth = std::min(settings_.lag, cycles_), slots = settings_.lag + 1,
+                  oldest = (cycles_ - depth) % slots;
+      rows.resize(rows.size() + depth);
+      T** out = rows.data() + length(rows);
+      T* ring = window_[place_[variable] * slots];
+      for (Index at = oldest, stride = window_.stride(); at < oldest + depth; ++at)
+        *--out = ring + stride * (at < slots ? at : at - slots);
+    }
+    rows.push_back(state_[variable]);
   }
 
-  void record(const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
-    const Index variables = state_.rows(), members = state_.columns();
-    const bool inflate = observer_.count() > 0 && settings_.inflation != 1;
-    const Index each_kept = members + 8 * settings_.trajectories + 400, each_inflated = inflate ? members + 100 : 0;
-    const auto work = double(each_kept * length(settings_.kept) + each_inflated * variables);
-    team.for_each(divide_up(variables, kVariablesInTask), work, [&](Index task, int /*thread*/) {
-      const Index last = std::min(variables, (task + 1) * kVariablesInTask);
-      for (Index variable = task * kVariablesInTask; variable < last; ++variable) {
-        T* row = state_[variable];
-        if (inflate) {
-          const T mean = T(moments(row, members).mean), by = T(settings_.inflation - 1);
-          for (Index k = 0; k < members; k += kLanes<T>) store(row + k, load(row + k) + by * (load(row + k) - mean));
-          std::fill(row + members, row + state_.stride(), T(0));
-        }
-        const Index i = place_[variable];
-        if (i < 0) continue;
-        std::copy_n(row, members, slot(cycles_, i));
-        summarise(row, i, filtered);
-        if (cycles_ >= settings_.lag) summarise(slot(cycles_ - settings_.lag, i), i, smoothed);
-      }
+  const std::vector<T*>& rows_before(Index end) {
+    rows_.clear();
+    for (Index variable = 0; variable < end; ++variable) append_rows(variable, rows_);
+    return rows_;
+  }
+
+  void clip(Index variable) {
+    if (bound_[variable] != nullptr) bound_[variable]->clip(state_[variable], settings_.members);
+  }
+
+  double analyse(const Leg& leg, Team& team) {
+    if (settings_.method == Method::kPerturbed) observer_.perturb(key(settings_.perturbation_purpose));
+    const Index total = state_.rows() + std::min(settings_.lag, cycles_) * length(settings_.kept);
+    const auto rows_of = [&](Index variable, std::vector<T*>& rows) { append_rows(variable, rows); };
+    const double log_likelihood = analysis_.update(observer_, total, rows_of, team);
+    const Index members = settings_.members;
+    const double work = settings_.inflation == 1 ? 0 : double((members + 100) * settings_.variables);
+    if (work > 0 || (equation_ && !equation_->rules().bounds.empty())) {
+      for_rows(settings_.variables, work, team, [&](Index variable) {
+        if (work > 0) inflate(state_[variable], settings_.inflation);
+        clip(variable);
+      });
+    }
+    if (!sensors_) return log_likelihood;
+    sensors_->read(state_, leg, team);
+    return log_likelihood + sensors_->jacobian();
+  }
+
+  void inflate(T* row, double factor) const {
+    const Index members = settings_.members;
+    const T mean = T(moments(row, members).mean), by = T(factor - 1);
+    for (Index k = 0; k < members; k += kLanes<T>) store(row + k, load(row + k) + by * (load(row + k) - mean));
+    std::fill(row + members, row + state_.stride(), T(0));
+  }
+
+  void spread_copies(Jitter<T>& jitter) {
+    if (!jitter.prepare(state_, settings_.variables, key(settings_.perturbation_purpose))) return;
+    jitter.apply(rows_before(first_draw()));
+    for (Index variable = 0; variable < settings_.variables; ++variable) clip(variable);
+  }
+
+  double resample(Particles& particles, const ObservedRow& row, Team& team) {
+    particles.log_weights.setZero();
+    for (Index column = 0; column < columns(); ++column)
+      if (observer_.place(column) >= 0 && !(sensors_ && sensors_->has_law(column)))
+        observer_.add_log_density(column, particles.log_weights);
+    if (sensors_) sensors_->add_log_densities(state_, row, particles.log_weights, team);
+    const double uniform = Dice(key(settings_.perturbation_purpose), 0, 0).uniform();
+    const double log_likelihood = particles.resampler.choose(particles.log_weights, uniform);
+    particles.resampler.apply(rows_before(state_.rows()), team);
+    return log_likelihood;
+  }
+
+  template <class Action>
+  static void for_rows(Index count, double work, Team& team, const Action& action) {
+    team.for_each(divide_up(count, kVariablesInTask), work, [&](Index task, int /*thread*/) {
+      for (Index i = task * kVariablesInTask; i < std::min(count, (task + 1) * kVariablesInTask); ++i) action(i);
     });
   }
 
-  void summarise(T* values, Index i, const Summary<T>& out) const {
+  void record(const ObservedRow& row, const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
+    const Index members = settings_.members, kept = length(settings_.kept);
+    for_rows(kept, double((members + 8 * settings_.trajectories + 400) * kept), team, [&](Index i) {
+      const Index variable = settings_.kept[i];
+      if (sensors_ && variable >= first_draw()) sensors_->complete(state_, variable, row, key(settings_.model_purpose));
+      std::copy_n(state_[variable], members, slot(cycles_, i));
+      summarise(state_[variable], i, filtered);
+      if (cycles_ >= settings_.lag) summarise(slot(cycles_ - settings_.lag, i), i, smoothed);
+    });
+  }
+
+  /// A copy is clipped, so that describing the window does not change what later rows make of it.
+  void summarise(const T* values, Index i, const Summary<T>& out) const {
+    std::vector<T> clipped;
+    if (const Bound* bound = bound_[settings_.kept[i]]) {
+      clipped.assign(values, values + state_.stride());
+      bound->clip(clipped.data(), settings_.members);
+      values = clipped.data();
+    }
     const auto [mean, variance] = moments(values, settings_.members);
     out.mean[i] = T(mean);
     out.std[i] = T(std::sqrt(variance));
@@ -193,11 +291,15 @@ class Smoother {
   std::shared_ptr<const Equation> equation_;
   SmootherSettings settings_;
   Observer observer_;
-  Analysis<T> analysis_;
-  std::optional<Integrator<T>> integrator_;
   Matrix<T> state_, moved_;
+  Analysis<T> analysis_;
+  std::optional<Particles> particles_;
+  std::optional<Sensors<T>> sensors_;
+  std::optional<Integrator<T>> integrator_;
   Matrix<T> window_;          // a ring buffer, [kept variable][cycle modulo lag + 1]
-  std::vector<Index> place_;  // each variable's number among the kept, or -1
+  std::vector<Index> place_;  // each row's number among the kept, or -1
+  std::vector<const Bound*> bound_;
+  std::vector<T*> rows_;
   Index cycles_ = 0;
 };
 

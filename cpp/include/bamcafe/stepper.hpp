@@ -22,6 +22,7 @@ class Stepper {
  public:
   Stepper(const Equation& equation, Scheme scheme, Index groups)
       : equation_(equation),
+        rules_(equation.rules()),
         evaluator_(equation.evaluator<T>(groups)),
         scheme_(scheme),
         groups_(groups),
@@ -29,7 +30,8 @@ class Stepper {
         x_(equation.variables() * groups),
         dx_(x_.size()) {
     const auto varies = [](const NoiseRun& run) { return std::isnan(run.amplitude); };
-    if (std::any_of(equation.noise().begin(), equation.noise().end(), varies)) amplitude_.resize(x_.size());
+    if (!rules_.sources.empty() || std::any_of(equation.noise().begin(), equation.noise().end(), varies))
+      amplitude_.resize(equation.amplitudes() * groups);
     if (scheme == Scheme::kRungeKutta4) {
       stage_.resize(x_.size());
       slope_.resize(x_.size());
@@ -42,11 +44,15 @@ class Stepper {
   T* row(Index variable) { return reinterpret_cast<T*>(x_.data() + variable * groups_); }
 
   void seed(const StreamKey& key, Index first_member) {
-    const auto noisy = [](const NoiseRun& run) { return run.amplitude != 0; };
-    if (std::any_of(equation_.noise().begin(), equation_.noise().end(), noisy)) noise_.seed(key, first_member);
+    if (equation_.has_noise()) noise_.seed(key, first_member);
   }
 
-  void step(double time, double dt) {
+  void restart_totals() {
+    for (const Index total : rules_.totals) std::fill_n(row(total), width(), T(0));
+  }
+
+  void step(double time, double dt, const double* inputs = nullptr) {
+    if (inputs != nullptr) evaluator_->know(inputs, time + 0.999 * dt);
     const Increment<T> increment{equation_.noise(), groups_, noise_, T(dt), std::sqrt(dt), amplitude_.data()};
     if (scheme_ == Scheme::kEuler && evaluator_->advance(x_.data(), increment)) return;
     evaluator_->evaluate(x_.data(), time, dx_.data(), amplitude_.empty() ? nullptr : amplitude_.data());
@@ -55,6 +61,8 @@ class Stepper {
 #pragma GCC unroll 4
       for (; i < last; ++i) x[i] = moved(i, x[i], dx[i]);
     });
+    for (const NoiseSource& source : rules_.sources) add_noise(source, T(increment.root_dt));
+    clip(x_);
   }
 
   /// The first (member, variable) that is not finite, among the block's first `members`.
@@ -75,11 +83,26 @@ class Stepper {
     for (Index i = 0; i < size; ++i) out[i] = x[i] + scale * y[i];
   }
 
+  void add_noise(const NoiseSource& source, T root_dt) {
+    const float* draws = noise_.take(width()).values;
+    for (const auto& [variable, amplitude] : source.terms) {
+      Lanes<T>* x = x_.data() + variable * groups_;
+      const Lanes<T>* size = amplitude_.data() + amplitude * groups_;
+      for (Index i = 0; i < groups_; ++i) x[i] += root_dt * size[i] * load_floats<T>(draws + i * kLanes<T>);
+    }
+  }
+
+  void clip(Buffer<Lanes<T>>& x) const {
+    for (const Bound& bound : rules_.bounds)
+      if (bound.row < equation_.variables()) bound.clip(reinterpret_cast<T*>(x.data() + bound.row * groups_), width());
+  }
+
   /// Turns `dx_` from the slope k1 into (k1 + 2 k2 + 2 k3 + k4) / 6.
   void average_slopes(double time, double dt) {
     const Index size = length(x_);
     const auto add_slope = [&](const Buffer<Lanes<T>>& along, double share, T weight) {
       add_scaled(stage_.data(), x_.data(), along.data(), T(share * dt), size);
+      clip(stage_);
       evaluator_->evaluate(stage_.data(), time + share * dt, slope_.data(), nullptr);
       add_scaled(dx_.data(), dx_.data(), slope_.data(), weight, size);
     };
@@ -90,6 +113,7 @@ class Stepper {
   }
 
   const Equation& equation_;
+  const Rules& rules_;
   std::unique_ptr<Evaluator<T>> evaluator_;
   Scheme scheme_;
   Index groups_;

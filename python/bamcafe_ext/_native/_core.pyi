@@ -33,6 +33,7 @@ def program(
     drift: _Listing,
     varying_noise: _Listing,
     /,
+    **rules: Any,
 ) -> Equation: ...
 def simulate(
     paths: np.ndarray,
@@ -44,6 +45,7 @@ def simulate(
     seed: int,
     purpose: int,
     first_member: int,
+    cycle: int,
     threads: int,
     progress: _Progress,
 ) -> None: ...
@@ -55,7 +57,7 @@ class Smoother64:
     state: np.ndarray
     def __init__(
         self,
-        equation: Equation | None,
+        equation: Equation,
         weights: _Sparse,
         correlation: np.ndarray | None,
         localization: tuple[Sequence[Sequence[int]], _Sparse, Sequence[int]],
@@ -73,7 +75,7 @@ class Smoother64:
         smoothed: _Summary,
         progress: _Progress,
         /,
-    ) -> _Summary: ...
+    ) -> tuple[np.ndarray, ...]: ...
     def describe_pending(self, arrays: _Summary, /) -> None: ...
     def window(self) -> np.ndarray: ...
     def restore_window(self, cycles: int, window: np.ndarray, /) -> None: ...

@@ -21,6 +21,9 @@ class Purpose(IntEnum):
     TRAINING = 8
     BASELINE = 9
     BOOTSTRAP = 10
+    SEARCH = 11
+    BLEND = 12
+    PRETRAINING = 13
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext.data.clock import spell
 
 _FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
 FAR_TOO_LARGE_ONCE = 10
 _ROWS_CHECKED = 2000
+_FEWEST_PARTICLES = 2  # an effective size
 
 # A finding must be both significant and large enough to matter.
 _SIGMAS = 3.5
@@ -34,6 +36,7 @@ def warn_of_misfit(posterior: xr.Dataset) -> None:
     def sizes_in(rows: slice) -> np.ndarray:
         return np.abs(posterior["innovation"].variable[rows].values / posterior["innovation_std"].variable[rows].values)
 
+    _warn_of_collapse(posterior)
     early, late = sizes_in(slice(_ROWS_CHECKED)), sizes_in(slice(-_ROWS_CHECKED, None))
     if not early.size:
         return
@@ -47,6 +50,16 @@ def warn_of_misfit(posterior: xr.Dataset) -> None:
             f"({sizes.max():.3g} standard deviations). Check that the data have the model's units and zero (an anomaly "
             "is not a temperature in kelvin). If they do, raise error_std, the model's noise or inflation.",
             stacklevel=4,
+        )
+
+
+def _warn_of_collapse(posterior: xr.Dataset) -> None:
+    if "effective_size" in posterior and (collapsed := posterior["effective_size"].values < _FEWEST_PARTICLES).any():
+        warnings.warn(
+            f"The particles' weights collapsed in {collapsed.sum():,} of {len(collapsed):,} rows, first at "
+            f"{spell(posterior['time'].values[collapsed][0])}: about one particle explained the row. Check those values. "
+            "Then calibrate the model, raise members, the model's noise or the errors, or use method='sqrt'.",
+            stacklevel=5,
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext.assimilation.localization import GLOBAL, localize
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.assimilation.smoother import Batch, Smoother
@@ -18,23 +19,19 @@ _WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps t
 class KalmanSmoother(Smoother):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._measurements, self._localization = problem.measurements(), GLOBAL
+        self._localization = GLOBAL
         if (radius := self.settings.localization) is not None:
             if problem.record.instruments.correlation is not None:
                 raise ValueError("error_correlation cannot be combined with localisation. Give localization=None.")
             reads = [list(measurement.reads.items()) for measurement in self._measurements]
-            self._localization = localize(problem.structure.space, reads, radius, self.settings.taper)
+            self._localization = localize(problem.structure, reads, radius, self.settings.taper)
 
-    def _allocate(self, **shared: Any) -> "core.Smoother64":
-        return (core.Smoother64 if self.settings.dtype == "float64" else core.Smoother32)(
-            self.run.structure.stepper.equation,
-            [measurement.native for measurement in self._measurements],
-            self.problem.record.instruments.correlation,
-            self._localization,
-            perturbed=self.settings.method == "perturbed",
-            inflation=self.settings.inflation,
-            **shared,
-        )
+    def assimilate(self, rows: Rows, report: Report | None = None) -> Batch:
+        self._warn(batch := super().assimilate(rows, report), rows)
+        return batch._replace(effective_size=None)
+
+    def _allocate(self, native: Any, *parts: Any, **shared: Any) -> "core.Smoother64":
+        return native(*parts, self._localization, inflation=self.settings.inflation, **shared)
 
     def _warn(self, batch: Batch, rows: Rows) -> None:
         """An observation's weight is its innovation's size over its error."""

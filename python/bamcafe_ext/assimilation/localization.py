@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bamcafe_ext.models.space import Space
+from bamcafe_ext.models.model import Structure
 
 Sparse = list[list[tuple[int, float]]]
 
@@ -27,11 +27,11 @@ def gaspari_cohn(r: np.ndarray) -> np.ndarray:
     return np.where(r <= 1, near, (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far))
 
 
-def localize(space: Space, weights: Sparse, radius: float, taper: str) -> Localization:
+def localize(structure: Structure, weights: Sparse, radius: float, taper: str) -> Localization:
     """A column that sums several variables is as near to a domain as the nearest of them."""
     from scipy.spatial import KDTree
 
-    positions, period = space.positions, space.period
+    positions, period = structure.space.positions, structure.space.period
     assert positions is not None
     if period is not None:
         length = np.where(period > 0, period, 1)
@@ -40,6 +40,8 @@ def localize(space: Space, weights: Sparse, radius: float, taper: str) -> Locali
     place_of = place_of.ravel()
     by_place = np.argsort(place_of, kind="stable")
     domains = [part.tolist() for part in np.split(by_place, np.cumsum(np.bincount(place_of))[:-1])]
+    for derived in structure.derived.values():
+        domains[place_of[derived.reads[0]]].append(derived.row)
 
     terms = np.array([(column, variable) for column, row in enumerate(weights) for variable, weight in row if weight])
     reach = radius * (1 + 1e-12) if taper == "boxcar" else 2 * radius

@@ -12,6 +12,7 @@ from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
 from bamcafe_ext.assimilation.kalman import KalmanSmoother
+from bamcafe_ext.assimilation.particle import ParticleSmoother
 from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.assimilation.smoother import Smoother, Snapshot, labelled
 from bamcafe_ext.assimilation.store import smooth_into_store, stored_settings
@@ -19,7 +20,7 @@ from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
 from bamcafe_ext.observing.observations import Observations, record_of
 
-_KINDS: dict[str, type[Smoother]] = {"sqrt": KalmanSmoother, "perturbed": KalmanSmoother}
+_KINDS: dict[str, type[Smoother]] = {"sqrt": KalmanSmoother, "perturbed": KalmanSmoother, "particle": ParticleSmoother}
 
 
 class Past(NamedTuple):
@@ -38,35 +39,37 @@ def smooth(
     model: Model,
     obs: Observations,
     *,
-    members: int = 300,
+    members: int | None = None,
     lag: int = 16,
     trajectories: int | None = None,
-    method: str = "sqrt",
+    method: str = "auto",
     inflation: float = 1.0,
     localization: float | str | None = "auto",
     taper: str = "gaspari-cohn",
     x0: Any = None,
     variables: Sequence[str] | None = None,
     dt: float | None = None,
-    scheme: str = "euler",
+    scheme: str | None = None,
     dtype: str = "float64",
     seed: int | None = None,
     threads: int | None = None,
     store: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
-    """Run a fixed-lag ensemble Kalman smoother over a record.
+    """Run a fixed-lag ensemble smoother over a record.
 
     Parameters
     ----------
     model : Model
     obs : Observations
-    members : int
+    members : int, optional
+        By default 300, or 2,000 particles.
     lag : int
         How many earlier rows each observation corrects. With 0, this is the filter.
     trajectories : int, optional
         How many members' paths to return: by default 50, or all if there are fewer.
-    method : "sqrt" or "perturbed"
-        The symmetric square root, or perturbed observations.
+    method : "auto", "sqrt", "perturbed" or "particle"
+        A Kalman analysis by the symmetric square root or by perturbed observations, or weights and resampling. "auto"
+        takes particles for a small model that is observed through a law.
     inflation : float
         Multiplies the current anomalies after each analysis. Lagged states are left alone.
     localization : float, None or "auto"
@@ -75,7 +78,7 @@ def smooth(
     x0 : array (member, variable), optional
         The prior for the first row. By default, the model's climate.
     variables : list of str, optional
-        The variables to return, by default all. Only these need a lag window.
+        The variables to return, by default all, or definitions. Only these need a lag window.
     dt, scheme, dtype, seed, threads
         As in `simulate`. One seed gives the same numbers on any number of threads.
     store : path, optional
@@ -87,6 +90,7 @@ def smooth(
         ``samples`` (time, member, variable), ``smoothed_mean`` and ``smoothed_std`` (time, variable), given the
         observations up to `lag` rows later; ``filtered_samples``, ``filtered_mean`` and ``filtered_std``, given those
         so far; ``innovation`` and its expected size ``innovation_std`` (time, observed); ``log_likelihood`` (time).
+        Particles also give their ``effective_size`` (time).
 
     Examples
     --------
@@ -98,10 +102,10 @@ def smooth(
     """
     if not isinstance(store, str | os.PathLike | None):
         raise TypeError(f"store is a {type(store).__name__}. Give the path of a folder, such as 'run.zarr'.")
-    if store is not None and seed is None:
-        seed = stored_settings(Path(store)).get("seed")
     settings = Settings.checked(
         model,
+        record_of(obs),
+        None if store is None else stored_settings(Path(store)),
         members=members,
         lag=lag,
         trajectories=trajectories,

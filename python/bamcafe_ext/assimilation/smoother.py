@@ -16,6 +16,7 @@ from bamcafe_ext._runtime.seeds import Purpose
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.models.starts import climate, for_members, given_start
+from bamcafe_ext.models.stepper import SAVED, at_rest
 
 DIMENSIONS = {
     "filtered_samples": ("time", "member", "variable"),
@@ -27,6 +28,7 @@ DIMENSIONS = {
     "innovation": ("time", "observed"),
     "innovation_std": ("time", "observed"),
     "log_likelihood": ("time",),
+    "effective_size": ("time",),
 }
 
 
@@ -49,11 +51,13 @@ class Batch(NamedTuple):
     innovation: np.ndarray  # (time, column)
     innovation_std: np.ndarray  # (time, column)
     log_likelihood: np.ndarray  # (time,)
+    effective_size: np.ndarray | None  # (time,), where members have weights
 
     def by_name(self) -> dict[str, np.ndarray]:
         """Each with one row for each of the batch's own rows."""
         smoothed = self.smoothed.rows(slice(len(self.smoothed.mean) - len(self.log_likelihood), None))
-        return dict(zip(DIMENSIONS, (*self.filtered, *smoothed, *self[2:]), strict=True))
+        arrays = zip(DIMENSIONS, (*self.filtered, *smoothed, *self[2:]), strict=True)
+        return {name: array for name, array in arrays if array is not None}
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class Smoother(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self.run = problem, problem.settings, problem.integration()
-        self._time, settings = 0.0, problem.settings
+        self._time, self._measurements, settings = 0.0, problem.measurements(), problem.settings
         rows = 6 * len(problem.model.variables) + (settings.lag + 1) * len(settings.variables)
         require_memory(
             8 * settings.members * (rows + 6 * len(problem.record.columns)),
@@ -80,19 +84,19 @@ class Smoother(ABC):
         )
 
     @abstractmethod
-    def _allocate(self, **shared: Any) -> "core.Smoother64":
-        """`shared` holds the native settings that all kinds take."""
-
-    @abstractmethod
-    def _warn(self, batch: Batch, rows: Rows) -> None:
-        """Of the trouble that this kind is prone to."""
+    def _allocate(self, native: Any, *parts: Any, **shared: Any) -> "core.Smoother64":
+        """`parts` and `shared` are the arguments that all kinds give the `native` class."""
 
     @cached_property
     def _core(self) -> "core.Smoother64":
         """Made on first use, so that a result that is too large is refused before the lag window is filled."""
         settings, structure = self.settings, self.run.structure
         return self._allocate(
-            variables=len(structure.variables),
+            core.Smoother64 if settings.dtype == "float64" else core.Smoother32,
+            structure.stepper.equation,
+            [measurement.native for measurement in self._measurements],
+            self.problem.record.instruments.correlation,
+            method=settings.method,
             members=settings.members,
             lag=settings.lag,
             trajectories=settings.trajectories,
@@ -109,11 +113,19 @@ class Smoother(ABC):
         """A copy of the ensemble (member, variable)."""
         return self._core.state
 
+    @property
+    def cycles(self) -> int:
+        return self._core.cycles
+
     def start(self) -> None:
         """Set the ensemble at the time of the record's first row."""
         self._time = float(self.run.clock.times(self.problem.record.rows.labels[:1])[0])
+        self.problem.require_possible(rows := self.problem.record.rows)
         if (x0 := self.problem.x0) is None:
-            state = climate(self.run, self.settings.members, self._time, Purpose.SMOOTHER_START)
+            step = np.inf
+            if steps := self.run.steps:
+                step = self._time - self.run.clock.times(steps.labels(steps.positions(rows.labels[:1]) - 1))[0]
+            state = climate(self.run, self.settings.members, self._time, Purpose.SMOOTHER_START, step=step)
         else:
             state = for_members(given_start(x0, self.run.model, self.run.dtype), self.settings.members)
         self._core.state = np.ascontiguousarray(state, self.run.dtype)
@@ -140,26 +152,25 @@ class Smoother(ABC):
             """How many times have left the lag window after `count` of these rows."""
             return max(before + count - lag, 0) - max(before - lag, 0)
 
-        def cycles(first: int, last: int, report: Report | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def cycles(first: int, last: int, legs: np.ndarray, report: Report | None) -> tuple[np.ndarray, ...]:
             these, final = slice(first, last), slice(finished(first), finished(last))
             observed = (rows.values[these], np.ascontiguousarray(rows.error_std[these]))
             with self.run.naming_divergence():
-                return self._core.run(legs[these], *observed, filtered.rows(these), smoothed.rows(final), report)
+                return self._core.run(legs, *observed, filtered.rows(these), smoothed.rows(final), report)
 
-        if self.run.structure.stepper.equation is None and len(rows):
+        if not self.run.structure.stepper.is_native and len(rows):
             parts, everything = [], range(len(self.run.model.variables))
-            for row, leg in enumerate(legs[:, None]):
+            for row, leg in enumerate(np.split(legs, np.flatnonzero(legs[:-1, SAVED]) + 1)):
                 (self._core.state,) = self.run.paths(self.state, leg, everything, Purpose.SMOOTHER, cycle=before + row)
-                parts.append(cycles(row, row + 1, None))
+                parts.append(cycles(row, row + 1, at_rest(leg), None))
                 if report:
                     report((row + 1) / len(rows))
             innovations = tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         else:
-            innovations = cycles(0, len(rows), report)
+            innovations = cycles(0, len(rows), legs, report)
         self._core.describe_pending(smoothed.rows(slice(finished(len(rows)), None)))
         self._time = float(times[-1]) if len(rows) else self._time
-        self._warn(batch := Batch(filtered, smoothed, *innovations), rows)
-        return batch
+        return Batch(filtered, smoothed, *innovations)
 
     def _empty(self, rows: int) -> Summary:
         variables, dtype = len(self.settings.variables), self.run.dtype

@@ -23,6 +23,7 @@ from bamcafe_ext.assimilation.smoother import Smoother, Snapshot, labelled
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.models.description import describe
 from bamcafe_ext.models.starts import for_members, given_start
+from bamcafe_ext.models.stepper import INPUTS, STEPS
 from bamcafe_ext.storage.folder import Folder
 
 _BLOCK_BYTES = 1 << 23
@@ -118,7 +119,7 @@ def _lazy(folder: Folder, smoother: Smoother) -> xr.Dataset:
 def _manifest(smoother: Smoother) -> dict[str, Any]:
     """Everything that the result depends on, as it comes back from JSON."""
     record, model, x0 = smoother.problem.record, smoother.run.model, smoother.problem.x0
-    rows, instruments = record.rows, record.instruments
+    rows, instruments, times = record.rows, record.instruments, smoother.run.clock.times(record.rows.labels)
     start = None if x0 is None else given_start(x0, model, smoother.run.dtype)
     manifest = dataclasses.asdict(smoother.settings) | {
         # Mappings compare equal in any order, but the order of the variables and the columns matters.
@@ -127,8 +128,9 @@ def _manifest(smoother: Smoother) -> dict[str, Any]:
         "error_std": _digest(rows.error_std),
         "operator": list(instruments.operator.items()),
         "error_correlation": None if instruments.correlation is None else _digest(instruments.correlation),
+        "inputs": smoother.run.inputs and _digest(smoother.run.legs(times[0], times)[:, INPUTS:]),
         "x0": None if start is None else _digest(start),
-        "trial_step": None if smoother.run.structure.stepper.equation else _trial_step(smoother, start),
+        "trial_step": None if smoother.run.structure.stepper.is_native else _trial_step(smoother, start),
     }
     return json.loads(json.dumps(manifest))
 
@@ -159,10 +161,12 @@ def _trial_step(smoother: Smoother, start: np.ndarray | None) -> list[float] | N
     A function that draws from a generator of its own never repeats itself, and gives None.
     """
     run = dataclasses.replace(smoother.run, seed=0)
-    members, labels = smoother.settings.members, smoother.problem.record.rows.labels
+    members, times = smoother.settings.members, run.clock.times(smoother.problem.record.rows.labels[:1])
     rng, (mean, std) = generator(0, Purpose.SMOOTHER_START), run.structure.initial.T
     state = mean + std * rng.standard_normal((members, len(mean))) if start is None else for_members(start, members)
-    legs = np.array([[run.clock.times(labels[:1])[0], run.dt, 1]])
+    state = state.clip(*run.structure.limits(run.model.variables))
+    legs = run.legs(times[0], times)
+    legs[0, 1 : STEPS + 1] = run.dt, 1
     first, again = (run.paths(state, legs, range(len(mean)), Purpose.SMOOTHER)[0].astype(float) for _ in range(2))
     size = np.maximum(np.abs(state).max(axis=0), np.abs(first).max(axis=0))
     scale = np.where(size > 0, size, 1) * np.sqrt(first.size)

@@ -9,6 +9,7 @@ from bamcafe_ext.assimilation.diagnostics import Diagnosis
 from bamcafe_ext.cli.configuration.schema import Observe, Presentation, Reading
 from bamcafe_ext.data.tables import Choices
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
+from bamcafe_ext.models.model import structure_of
 
 
 class _Frame(BaseModel):
@@ -42,7 +43,9 @@ class FirstRun(BaseModel):
         # A forecaster that was saved from Python has its own columns, each with its latest error.
         errors = pd.DataFrame(seen.error_std).where(pd.notna(seen.values)).ffill().iloc[-1].fillna(1)
         tables = {
-            name: Observe(error_std=error, operator=operator[name])
+            name: Observe()
+            if name in structure_of(forecaster.model).laws
+            else Observe(error_std=error, operator=operator[name])
             for name, error in zip(operator, errors, strict=True)
         }
         try:

@@ -18,7 +18,8 @@ from bamcafe_ext._runtime.stages import Stages
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import SMOOTHER_KEYS
 from bamcafe_ext.cli.configuration.setup import Setup
-from bamcafe_ext.fitting.calibration import calibrate
+from bamcafe_ext.fitting.axes import model_with
+from bamcafe_ext.fitting.calibration import calibrate, with_fitted_errors
 from bamcafe_ext.forecasting.forecaster import Forecaster, settings_of
 from bamcafe_ext.observing.observations import Observations
 
@@ -99,7 +100,7 @@ def _fit(setup: Setup, obs: Observations, stages: Stages, client: Any, **changes
     if setup.config.model.calibrate:
         calibration = stages.dataset("calibration", partial(_calibrate, setup, obs, arguments, client))
         table, warnings = calibration.to_dataframe(), json.loads(calibration.attrs["warnings"])
-        model = model.replace(**table["estimate"].to_dict())
+        model, obs = model_with(model, table["estimate"].to_dict()), with_fitted_errors(obs, table)
     forecaster = Forecaster(model, **arguments)
     with terminal.collected_warnings(printed=False) as more:
         forecaster.fit(obs, store=_store(forecaster, obs, stages), client=client)
@@ -113,7 +114,7 @@ def _calibrate(setup: Setup, obs: Observations, arguments: dict[str, Any], clien
     table = setup.config.model
     settings = {key: arguments[key] for key in (*SMOOTHER_KEYS, "seed", "threads") if key in arguments}
     with terminal.collected_warnings(printed=False) as warnings:
-        result = calibrate(setup.model, obs, table.calibrate, bounds=table.bounds, client=client, **settings)
+        result = calibrate(setup.model, obs, table.calibrate, client=client, **table.calibration, **settings)
     return xr.Dataset.from_dataframe(result.table).assign_attrs(warnings=json.dumps(warnings))
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -18,12 +19,16 @@ from bamcafe_ext._runtime.stages import Stages
 from bamcafe_ext.assimilation.diagnostics import Diagnosis, diagnose
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Presentation
-from bamcafe_ext.cli.configuration.setup import Setup, ring_sites
+from bamcafe_ext.cli.configuration.setup import Setup, blaming, ring_sites
 from bamcafe_ext.cli.first_run import FirstRun
 from bamcafe_ext.cli.fitting import Fitted, connected, fit, fit_on_worker, kept
 from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.records import Record, read_record
+from bamcafe_ext.data.inputs import Timetable
+from bamcafe_ext.data.steps import Steps, checked_step
 from bamcafe_ext.forecasting.forecaster import Forecaster
+from bamcafe_ext.models.model import structure_of
+from bamcafe_ext.observing.observations import record_of
 from bamcafe_ext.report.forecast import IssuedForecast, forecast_page
 from bamcafe_ext.report.sections import Event, FitSummary
 
@@ -110,8 +115,20 @@ def print_forecast(issued: IssuedForecast, record: Record, out: Path) -> None:
 
 def _prepare(setup: Setup, output: Output, path: Path, folder: str, earlier: list[str]) -> _Job:
     with terminal.collected_warnings() as heard:
-        record = read_record(path, setup.config, setup.model)
+        record = read_record(path, setup.reading, setup.model)
+        _require_coming_inputs(setup, record)
     return _Job(folder, record, output.stages(setup.identity(), record.identity(), folder), [*earlier, *heard])
+
+
+def _require_coming_inputs(setup: Setup, record: Record) -> None:
+    """Now, and not after the fit."""
+    seen, model = record_of(record.obs).require_values(), setup.model
+    if inputs := structure_of(model).inputs:
+        labels, clock = seen.up_to_last_value().rows.labels, seen.clock.counting(model.time_unit)
+        steps = Steps.of(labels, seen.clock, clock.unit, checked_step(setup.arguments.get("step")))
+        last = steps.labels(np.array([0.0, Forecaster(model, **setup.arguments).leads[-1]]))
+        with blaming(f"{record.path.name}:"):
+            Timetable.of(seen.inputs, inputs, clock).means(clock.times(last))
 
 
 def _finish(setup: Setup, output: Output, job: _Job, fitted: Fitted) -> IssuedForecast:

@@ -11,6 +11,7 @@ from bamcafe_ext.cli.fitting import connected, fit
 from bamcafe_ext.cli.forecasts import reviewed, summary_of
 from bamcafe_ext.cli.output import REPORT, Output, write_report
 from bamcafe_ext.cli.records import read_record
+from bamcafe_ext.fitting.calibration import with_fitted_errors
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.observing.observations import observations_of, record_of
 from bamcafe_ext.report.hindcast import by_lead, hindcast_page
@@ -27,15 +28,19 @@ def run_hindcast(
         setup, output = Setup.load(config, seed), Output(out, "hindcast")
         path = data or setup.record_path
         output.check(["scores.nc", REPORT], [config, path])
-        record = read_record(path, setup.config, setup.model)
+        record = read_record(path, setup.reading, setup.model)
         training = observations_of(record_of(record.obs).training_part(train_until, "--train-until"))
-        scored_columns(record_of(training).instruments, Forecaster(setup.model, **setup.arguments).variables)
+        variables = Forecaster(setup.model, **setup.arguments).variables
+        columns = scored_columns(record_of(training).instruments, setup.model, variables)
+        shown = setup.config.report.variables
+        judged = [column for column, weights in columns.items() if column in shown or set(weights) <= set(shown)]
 
         stages = output.stages(setup.identity(), record.identity(), len(training))
         with output.held(), connected(scheduler) as client:
             fitted = fit(setup, training, stages, client)
             first = reviewed(setup, record, fitted, stages)
-            result = score_forecaster(fitted.forecaster, record.obs)
+            obs = with_fitted_errors(record.obs, fitted.calibration)
+            result = score_forecaster(fitted.forecaster, obs, judged=judged or None)
             summary = summary_of(result.forecaster, record, first, [*fitted.warnings, *heard], fitted.posterior)
             scores = result.scores.assign_attrs(calibrated=", ".join(setup.config.model.calibrate) or "none")
             page = hindcast_page(result, summary)

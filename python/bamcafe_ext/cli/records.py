@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bamcafe_ext._runtime.arguments import listed, near_miss
-from bamcafe_ext.cli.configuration.schema import Data, Observe, Reading
+from bamcafe_ext.cli.configuration.schema import Data, Input, Observe, Reading
 from bamcafe_ext.cli.configuration.setup import blaming, ring_sites
 from bamcafe_ext.data.tables import Choices, OverridableError, read_file
-from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.model import Model, structure_of
 from bamcafe_ext.observing.observations import Observations
 
 
@@ -29,7 +29,8 @@ class Record:
 
     def identity(self) -> Any:
         digest = hashlib.sha256()
-        for values in (self.obs.data.index, self.obs.data, self.obs.error_std, self.obs.error_correlation):
+        obs, inputs = self.obs, () if self.obs.inputs is None else (self.obs.inputs.index, self.obs.inputs)
+        for values in (obs.data.index, obs.data, obs.error_std, obs.error_correlation, *inputs):
             digest.update(b"" if values is None else np.asarray(values).tobytes())
         return digest.hexdigest(), self.obs.operator
 
@@ -56,13 +57,37 @@ def read_record(
             pd.DataFrame(errors, values.index) if varies else errors,
             operator={name: table.operator for name, table in tables.items() if table.operator is not None},
             error_correlation=_correlation(tables),
+            inputs=_inputs(frame, reading.inputs, model),
         )
     account, counts = found.account(), found.missing_counts
     elsewhere = any(counts.values()) and not any(counts[str(table.column)] for table in tables.values())
     missing = account["missing"] + (" The observed columns are complete." if elsewhere else "")
     return Record(
-        path, obs, Reading(data=Data(**reading.data.arguments), observe=tables), account, found.choices, missing
+        path,
+        obs,
+        Reading(data=Data(**reading.data.arguments), observe=tables, inputs=reading.inputs),
+        account,
+        found.choices,
+        missing,
     )
+
+
+def _inputs(record: pd.DataFrame, tables: Mapping[str, Input], model: Model) -> pd.DataFrame | None:
+    """An input with no table is the record's column of its name."""
+    series, files = {}, {}
+    for name in structure_of(model).inputs:
+        table, frame = tables.get(name, Input()), record
+        if table.path is not None:
+            if (key := repr([table.path, table.arguments])) not in files:
+                with blaming(f"inputs.{name}:"), advising(f"Such keys go under [inputs.{name}]."):
+                    files[key] = read_file(Path(table.path), table.arguments, None, None)[0]
+            frame = files[key]
+        series[name] = frame[_column(f"inputs.{name}", name if table.column is None else table.column, list(frame))]
+    if not series:
+        return None
+    # On rows that another input adds, each keeps the value that holds then: that of its own next row.
+    times = pd.concat(series, axis=1, sort=True).index
+    return pd.DataFrame({name: values.reindex(times, method="bfill") for name, values in series.items()})
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from bamcafe_ext.cli.forecasts import FILES, print_forecast, publish, summary_of
 from bamcafe_ext.cli.output import Output
 from bamcafe_ext.cli.records import Record, read_record
 from bamcafe_ext.data.clock import spell
+from bamcafe_ext.fitting.calibration import with_fitted_errors
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 from bamcafe_ext.models.model import Model
 
@@ -36,16 +37,18 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
         if config is None:
             record = _read_as_first(data, first, forecaster.model, known)
         else:
-            given = Setup.load(config).config
+            given = (setup := Setup.load(config)).config
             with blaming(f"{config}:"):
                 check_presentation(given, forecaster.model, forecaster.variables)
             first.shown = Presentation(report=given.report, events=given.events)
-            record = read_record(data, given, forecaster.model, first.choices, known)
+            record = read_record(data, setup.reading, forecaster.model, first.choices, known)
             first.reading = record.reading
         # Few rows are poor evidence of anything else, but a mark that was once missing stays so.
         first.choices.marks, first.choices.declared = record.choices.marks, record.choices.declared
-        if (update := fitted_of(forecaster.update(record.obs)).last_update) is None:
-            warnings.warn(f"{data.name} has no newer values, so the forecast is unchanged.", stacklevel=1)
+        obs = with_fitted_errors(record.obs, first.calibration and first.calibration.frame())
+        if (update := fitted_of(forecaster.update(obs)).last_update) is None:
+            change = "is unchanged" if obs.inputs is None else "changes only with its inputs"
+            warnings.warn(f"{data.name} has no newer values, so the forecast {change}.", stacklevel=1)
         else:
             _guard_against_typos(update, saved, out)
         issued = publish(summary_of(forecaster, record, first, heard, None), first, output)
@@ -77,7 +80,7 @@ def _read_as_first(path: Path, first: FirstRun, model: Model, known: pd.DataFram
     # The first file's last line would cut off exactly the rows that are new.
     for unused in dict.fromkeys([("last_line",), ("last_line", *(key for key in _LAYOUT if given.get(key)))]):
         data = Data(**{key: value for key, value in given.items() if key not in unused})
-        reading = Reading(data=data, observe=first.reading.observe)
+        reading = Reading(data=data, observe=first.reading.observe, inputs=first.reading.inputs)
         try:
             records.append(read_record(path, reading, model, first.choices, known))
         except ValueError as error:

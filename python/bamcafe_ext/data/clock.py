@@ -21,10 +21,11 @@ from bamcafe_ext._runtime.arguments import choice, number, shown, whole
 from bamcafe_ext.data import calendars
 from bamcafe_ext.data.calendars import DATES, DAY, MODEL_YEARS, whole_milliseconds
 
-TIME_UNITS = ("hour", "day", "month", "year")
-PER_YEAR = {"hour": 24 * 365.2425, "day": 365.2425, "month": 12, "year": 1}
+PER_DAY = {"second": 86400, "minute": 1440, "hour": 24, "day": 1, "week": 1 / 7}
+PER_YEAR = {unit: count * 365.2425 for unit, count in PER_DAY.items()} | {"month": 12, "year": 1}
+TIME_UNITS = tuple(PER_YEAR)
 
-_MICROSECONDS = {"hour": 3600e6, "day": 86400e6}
+_MICROSECONDS = {unit: float(round(DAY / count)) for unit, count in PER_DAY.items()}
 _MONTHS = {"month": 1, "year": 12}
 _BY_WEEKDAYS = ("working day", "whole week", "whole day")  # in the last two, a stamp stands for the nearest one
 _HOUR = DAY // 24
@@ -82,8 +83,8 @@ class Clock:
         """The same clock in another unit, such as a model's."""
         if self.unit is not None and unit is None:
             raise ValueError(
-                f"The times are dates, but {model} has no time unit. Give the model time_unit='month' (or 'hour', "
-                "'day', 'year'), or give the times as numbers."
+                f"The times are dates, but {model} has no time unit. Give the model time_unit='month' (or 'day', "
+                "'year' and so on), or give the times as numbers."
             )
         return dataclasses.replace(self, unit=self.unit and unit)
 
@@ -162,6 +163,20 @@ class Clock:
         if self.unit in _BY_WEEKDAYS or self._is_modelled():
             return self._counted(self.labels(times)).astype(np.int64) / (DAY * PER_YEAR["day"])
         return times / PER_YEAR[self.unit]
+
+    def calendar_at(self, times: np.ndarray) -> np.ndarray:
+        """(time, 2): the days to add to reach the record's own calendar, and its year's length, or 0 if that varies."""
+        if self.unit is None:
+            raise ValueError(
+                "The model uses day_of_year, but the times are numbers. Give dates, as start or as the index."
+            )
+        shifts, is_modelled = np.zeros(len(times)), self._is_modelled() and self.unit in _MICROSECONDS
+        if is_modelled:
+            shifts -= self.shift / DAY
+        elif self.zone and self.stamps == "instants":
+            labels = self.labels(times)
+            shifts += (_naive(pd.DatetimeIndex(labels, tz="UTC").tz_convert(self.zone)) - labels).astype(np.int64) / DAY
+        return np.column_stack([shifts, np.full(len(times), MODEL_YEARS[self.calendar] if is_modelled else 0)])
 
     def reaches(self, time: float) -> bool:
         """Whether `time` has a label."""

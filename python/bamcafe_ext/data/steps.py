@@ -14,6 +14,7 @@ from bamcafe_ext.data.clock import PER_YEAR, Clock, nearest
 from bamcafe_ext.data.records import Rows
 
 TOLERANCE = 0.02  # of a step: a row this near a point stands for it
+REACH = 0.25  # of a step: how far from a valid time an observation may be, and still be its outcome
 _MOST_POINTS = 10**7
 
 
@@ -35,7 +36,7 @@ class Steps:
         elif step is not None:
             clock = clock.counting(model_unit)
         elif len(labels) < 2:
-            raise ValueError("The record has 1 row, and a forecaster needs many more rows. Give a longer record.")
+            raise ValueError("The record has 1 row, which tells no step. Give a longer record, or give step.")
         else:
             gaps = np.diff(times := clock.times(labels))
             step = np.sort(gaps)[(len(gaps) - 1) // 2]

@@ -69,9 +69,10 @@ class Twin(TwinResults):
         self._add(name, trial)
 
     def add_forecaster(self, name: str, model: Model, recipe: bc.Recipe | None = None, **smoother: Any) -> None:
-        """BAMCAFE with `model` as its prior. It is fitted on the observations of the training period alone."""
+        """The paper's method, with `model` as its prior: the network alone, fitted on the training observations."""
         settings: dict[str, Any] = {"members": self.setup.members, "variables": self.setup.variables} | smoother
-        forecaster = bc.Forecaster(model, self.leads, recipe=recipe or self.recipe, seed=self.seed, **settings)
+        recipe = dataclasses.replace(recipe or self.recipe, pretrain=bool((recipe or self.recipe).pretrain))
+        forecaster = bc.Forecaster(model, self.leads, source="network", recipe=recipe, seed=self.seed, **settings)
         self._add(name, lambda seed: self._forecaster_trial(forecaster, seed))
 
     def free_run(self, name: str, model: Model, members: int = 1) -> xr.DataArray:

@@ -70,10 +70,10 @@ class Search:
             if converged:
                 break
             steps = _stencil(survey.information, max(width, 0.1 * np.sqrt(2 * min(gain, 4 * gained))))
-        collinear = _collinear(survey.information)
-        curvature = survey.information if collinear.any() else curvature
+        mimicked = collinear(survey.information)
+        curvature = survey.information if mimicked.any() else curvature
         covariance = np.linalg.inv(curvature + 1e-12 * np.diag(np.diag(curvature) + 1))
-        return Maximum(point, self._total(point), survey.information, covariance, collinear, converged)
+        return Maximum(point, self._total(point), survey.information, covariance, mimicked, converged)
 
     def _rows(self, points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
         inside = [point for point in points if ((point >= self.lower) & (point <= self.upper)).all()]
@@ -167,7 +167,7 @@ def _stencil(information: np.ndarray, width: float) -> np.ndarray:
     return vectors * np.minimum(width / np.sqrt(values), _LONGEST_STEP)
 
 
-def _collinear(information: np.ndarray) -> np.ndarray:
+def collinear(information: np.ndarray) -> np.ndarray:
     sizes = np.sqrt(np.diag(information))
     scale = np.where(sizes > 1e-6, sizes, np.inf)
     inflation = np.diag(np.linalg.inv(information / np.outer(scale, scale) + 1e-9 * np.eye(len(sizes))))

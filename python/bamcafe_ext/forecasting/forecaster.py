@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext._runtime.arguments import shown, whole
+from bamcafe_ext._runtime.arguments import choice, shown, whole
 from bamcafe_ext._runtime.cluster import require_client
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.resources import resolve_threads
@@ -19,11 +19,14 @@ from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
 from bamcafe_ext.assimilation.methods import Past, sample_past
 from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.assimilation.store import stored_settings
+from bamcafe_ext.data.inputs import scenarios
 from bamcafe_ext.data.steps import Steps, checked_step
+from bamcafe_ext.forecasting.blend import KINDS
+from bamcafe_ext.forecasting.course import Course, Request, learned_variables
 from bamcafe_ext.forecasting.forecast import Forecast
-from bamcafe_ext.forecasting.network import Course, Network, learned_variables, require_network_code
+from bamcafe_ext.forecasting.network import require_network_code
 from bamcafe_ext.forecasting.present import Present
-from bamcafe_ext.forecasting.source import Issuer, Source
+from bamcafe_ext.forecasting.source import PARTS, Issuer, Source
 from bamcafe_ext.learning.plan import smoother_defaults
 from bamcafe_ext.learning.recipe import Recipe, as_recipe
 from bamcafe_ext.models.description import require_code
@@ -55,10 +58,13 @@ class Forecaster:
     leads : int or list of int
         In steps of the record. A number n stands for every lead up to n.
     variables : list of str, optional
-        What to forecast. The default is the whole state, less a two-layer model's fast variables.
+        What to forecast. The default is the whole state, less a two-layer model's fast variables, and each column
+        that has a law. Definitions can be named too.
+    source : "blend", "network", "physics" or "autoregression", optional
+        By default the blend of the other three, or the network under the paper's recipe.
     recipe : "auto", "paper" or Recipe
     components : int
-        The number of members that start a forecast.
+        The number of members that start the network's forecast.
     step : float or time span, optional
         The regular step of an uneven record, in the model's unit or as "6h". By default, the record's median step.
     seed, threads : int, optional
@@ -70,7 +76,9 @@ class Forecaster:
     posterior : Dataset
         After `fit`, the result of `smooth`, with a row at each regular step too. It is not saved.
     history : Dataset
-        After `fit`, ``training_loss`` and ``validation_loss`` over (network, epoch).
+        After `fit`, ``training_loss`` and ``validation_loss`` over (network, epoch), if a network was trained.
+    weights : DataArray (source, lead, variable)
+        After `fit`, each source's share in the forecast.
     recipe : Recipe
         After `fit`, with the choices that were made.
 
@@ -90,6 +98,7 @@ class Forecaster:
         leads: int | Sequence[int],
         *,
         variables: Sequence[str] | None = None,
+        source: str | None = None,
         recipe: str | Recipe = "auto",
         components: int = _COMPONENTS,
         step: Any = None,
@@ -99,35 +108,41 @@ class Forecaster:
     ) -> None:
         self.model, self.leads = model, _leads(leads)
         structure = structure_of(model)
-        wanted = structure.forecast if variables is None else variables
-        self.variables = [model.variables[index] for index in structure.indices(wanted)]
+        self.variables = structure.named(structure.usual if variables is None else variables)
         self.recipe = self._given_recipe = as_recipe(recipe)
+        usual = "network" if self.recipe.base == "paper" else "blend"
+        self.source = choice("source", usual if source is None else source, tuple(KINDS))
         self._x0, self._seed_was_given = smoother_settings.pop("x0", None), seed is not None
         self._step = checked_step(step)
-        defaults = smoother_defaults(self.recipe, bool(structure.space.fields))
-        settings = Settings.checked(model, seed=seed, **defaults | smoother_settings)
-        if whole("components", components, 1) > settings.members and components != _COMPONENTS:
-            raise ValueError(f"components is {components}, but there are {settings.members} members. Raise members.")
-        self.components = min(int(components), settings.members)
-        # The smoother keeps enough members both to train on and to start a forecast from.
-        given = smoother_settings.get("trajectories")
+        self._given = smoother_defaults(self.recipe, bool(structure.space.fields)) | smoother_settings
+        self._given_components, given = whole("components", components, 1), smoother_settings.get("trajectories")
+        self._settings, self.components = self._settled(None, {}, seed)
         self._trained_on = None if given is None else whole("trajectories", given, 1)
-        self._settings = dataclasses.replace(settings, trajectories=max(settings.trajectories, self.components))
         self._threads = None if threads is None else resolve_threads(threads)
         self.posterior: xr.Dataset | None = None
-        self.history: xr.Dataset | None = None
         self._fitted: Fitted | None = None
 
     @property
     def seed(self) -> int:
         return self._settings.seed
 
+    @property
+    def history(self) -> xr.Dataset | None:
+        return self._fitted.source.history if self._fitted else None
+
+    @property
+    def weights(self) -> xr.DataArray | None:
+        if self._fitted is None:
+            return None
+        labels = {"source": list(PARTS), "lead": self.leads, "variable": self.variables}
+        return xr.DataArray(self._fitted.source.weights(self.variables), labels, name="weights")
+
     def __repr__(self) -> str:
         state = "fitted" if self._fitted else "not fitted"
         return f"<Forecaster of {type(self.model).__name__}, {len(self.leads)} leads up to {self.leads[-1]}, {state}>"
 
     def fit(self, obs: Observations, *, store: str | os.PathLike[str] | None = None, client: Any = None) -> Self:
-        """Smooth the record, and train on the sampled trajectories.
+        """Smooth the record, learn from the sampled trajectories, and weigh the sources.
 
         `store` is as in `smooth`: a finished store is reused, and is never loaded whole. A Dask `client` trains the
         networks side by side.
@@ -136,27 +151,34 @@ class Forecaster:
         record = record_of(obs).require_values().up_to_last_value()
         problem, course = self._pose(record, store)
         past = sample_past(problem, store)  # 1. sample what may have happened
-        source = Network.learned(past, course, self._trained_on, self.components, client)  # 2. learn from it
+        source = KINDS[course.request.source].learned(past, course, client)  # 2. learn from it
         present = Present.after(past, record, course.steps, course.variables, *course.reads)  # 3. keep the ensemble
-        return self._keep(past, present, source)  # 4. forecast() issues the source's distribution from the present
+        return self._keep(past, course, Fitted(present, source))  # 4. forecast() issues from the present
 
-    def forecast(self) -> Forecast:
-        """The forecast over (lead, variable) from the latest observation."""
-        fitted = fitted_of(self)
+    def forecast(self, inputs: Any = None) -> Forecast:
+        """The forecast over (lead, variable) from the latest observation.
+
+        `inputs` is a table by time that replaces the model's inputs after that observation. With a ``member``
+        dimension, it holds equally likely scenarios.
+        """
+        present = (fitted := fitted_of(self)).present
+        presents = [present] if inputs is None else [present.supposing(table) for table in scenarios(inputs)]
         issuer = Issuer(fitted.source, self.variables, starts=1)
-        issuer.issue(0, fitted.present.start())
-        return issuer.forecast(fitted.present, with_init=False)
+        issuer.issue(0, *(each.start() for each in presents))
+        return issuer.forecast(present, with_init=False)
 
     def update(self, obs: Observations) -> Self:
         """Assimilate the rows of `obs` after the last real value seen so far, with no retraining.
 
-        `obs` may repeat the earlier record. Earlier values that were revised give a warning.
+        `obs` may repeat the earlier record. Earlier values that were revised give a warning. Its inputs for later
+        times replace those known so far.
         """
-        present = (fitted := fitted_of(self)).present
-        if len(new := present.record.with_rows(present.later_rows(record_of(obs))).up_to_last_value().rows):
+        fitted, record = fitted_of(self), record_of(obs)
+        present, posterior = fitted.present.knowing(record), fitted.last_update
+        if len(new := present.record.with_rows(present.later_rows(record)).up_to_last_value().rows):
             present, posterior = present.moved_on(new)
             warn_of_misfit(posterior)
-            self._fitted = dataclasses.replace(fitted, present=present, last_update=posterior)
+        self._fitted = dataclasses.replace(fitted, present=present, last_update=posterior)
         return self
 
     def hindcast(self, obs: Observations, starts: Any) -> Forecast:
@@ -165,7 +187,7 @@ class Forecaster:
         `obs` holds the later rows, and may hold the fitted ones too. `starts` are time labels, from the last row
         that the forecaster has seen onwards. The forecaster is unchanged.
         """
-        present = (fitted := fitted_of(self)).present
+        present = (fitted := fitted_of(self)).present.knowing(record_of(obs))
         rows = present.filled(present.later_rows(record_of(obs)))
         counts = present.counts_of(starts, rows)
         issuer, order = Issuer(fitted.source, self.variables, len(counts)), np.argsort(counts)
@@ -178,6 +200,7 @@ class Forecaster:
         """Write one NetCDF file, which holds no pickle and no code. An earlier file is replaced only on success."""
         fitted = fitted_of(self)
         own = {"variables": self.variables, "components": self.components, "step": self._step, "notes": fitted.notes}
+        own["asked"] = {"source": self.source, "recipe": vars(self._given_recipe) | {"network": None}}
         write_archive(Path(path), own | {"present": fitted.present.state(), "source": fitted.source.state()}, self.seed)
 
     @classmethod
@@ -188,38 +211,54 @@ class Forecaster:
         state, threads = read_archive(path := Path(path)), None if threads is None else resolve_threads(threads)
         with blaming(path, but=(ValueError,)):
             require_code(state["present"]["model"], model)
-            require_network_code(state["source"]["recipe"]["network"], network)
+            require_network_code(state["source"], network)
         with blaming(path, model, network), np.errstate(all="ignore"):
             present = Present.restored(state["present"], model, threads)
-            source = Network.restored(state["source"], present, network)
+            source = KINDS[state["source"]["kind"]].restored(state["source"], present, network)
             require(isinstance(state["variables"], list) and isinstance(state["notes"], dict), "variables or notes")
-            given: dict[str, Any] = vars(present.problem.settings) | {"recipe": source.recipe, "threads": threads}
+            given: dict[str, Any] = vars(present.problem.settings) | {
+                "threads": threads,
+                "source": state["asked"]["source"],
+            }
+            given["recipe"] = Recipe(**state["asked"]["recipe"] | {"network": network})
             given |= {name: state[name] for name in ("variables", "components", "step")}
             self = cls(present.problem.model, source.leads, **given)
-            self._fitted, self.history = Fitted(present, source, state["notes"]), source.history
+            self._fitted, self.recipe = Fitted(present, source, state["notes"]), source.recipe or self.recipe
+            require(self.leads == source.leads, "the leads")
             # What cannot forecast or be updated is refused now.
-            self.forecast()
+            (issuer := Issuer(source, self.variables, starts=1)).issue(0, present.start().holding_inputs())
+            issuer.forecast(present)
             present.smoother()
         return self
 
+    def _settled(self, record: Record | None, stored: dict[str, Any], seed: int | None) -> tuple[Settings, int]:
+        """The smoother's settings, and the number of components. It keeps enough members to train on and to start from."""
+        settings = Settings.checked(self.model, record, stored, seed=seed, **self._given)
+        if (wanted := self._given_components) > settings.members and wanted != _COMPONENTS:
+            raise ValueError(f"components is {wanted}, but there are {settings.members} members. Raise members.")
+        components = min(wanted, settings.members)
+        least = max(components, self._given.get("trajectories") or 0)
+        return dataclasses.replace(
+            settings, trajectories=max(stored.get("trajectories", settings.trajectories), least)
+        ), components
+
     def _pose(self, record: Record, store: str | os.PathLike[str] | None) -> tuple[Problem, Course]:
         """What to smooth, with a row at each regular step, and what to learn from it."""
-        problem = Problem(self.model, record, self._settings, self._threads, self._x0)
+        # A store that `smooth` made may hold more than is needed, and has its own seed.
+        stored = {} if store is None else stored_settings(Path(store))
+        settings, components = self._settled(record, stored, None if stored and not self._seed_was_given else self.seed)
+        problem = Problem(self.model, record, settings, self._threads, self._x0)
         steps = Steps.of(record.rows.labels, record.clock, problem.clock.unit, self._step)
         names = learned_variables(problem, self.variables)
-        problem = problem.with_rows(steps.fill(record.rows)).with_settings(variables=names).within_record()
-        # A store that `smooth` made may hold more than is needed, and has its own seed.
-        if store is not None and (found := stored_settings(Path(store))):
-            problem = problem.with_settings(
-                variables=found["variables"] if set(names) <= set(found["variables"]) else names,
-                trajectories=max(found["trajectories"], self._trained_on or 0, self.components),
-                seed=self.seed if self._seed_was_given else found["seed"],
-            )
-        return problem, Course.of(problem, record, steps, names, self.leads, self._given_recipe)
+        kept = stored["variables"] if set(names) <= set(stored.get("variables", ())) else names
+        problem = dataclasses.replace(problem, steps=steps).with_rows(steps.fill(record.rows))
+        problem = problem.with_settings(variables=kept).within_record()
+        request = Request(self.source, self.leads, self.variables, self._given_recipe, components, self._trained_on)
+        return problem, Course.of(problem, record, steps, names, request)
 
-    def _keep(self, past: Past, present: Present, source: Network) -> Self:
-        self._fitted, self.history, self.recipe = Fitted(present, source), source.history, source.recipe
-        self._settings = dataclasses.replace(self._settings, seed=past.problem.settings.seed)
+    def _keep(self, past: Past, course: Course, fitted: Fitted) -> Self:
+        self._fitted, self.recipe = fitted, fitted.source.recipe or self._given_recipe
+        self._settings, self.components = past.problem.settings, course.request.components
         self.posterior = past.posterior.isel(member=slice(self._trained_on))
         return self
 

@@ -109,7 +109,7 @@ class Mixture:
             residuals = np.sort(self.residuals[:, lead, variable].astype(float))[ranks]
             for start in range(starts):
                 atoms = self.components[start, lead, :, variable] + self.scale[start, lead, :, variable] * residuals
-                yield (start, lead, variable), _Kernels(np.sort(atoms, axis=None), rows)
+                yield (start, lead, variable), _Kernels(np.sort(atoms, axis=None), rows if rows > 1 else members)
 
 
 @lru_cache(maxsize=8)

@@ -1,37 +1,133 @@
 """The model's own ensemble, run on from the present."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
+from bamcafe_ext._runtime.arguments import whole
 from bamcafe_ext._runtime.seeds import Purpose, derive_seed
-from bamcafe_ext.forecasting.present import Start
+from bamcafe_ext.assimilation.methods import Past
+from bamcafe_ext.data.clock import PER_YEAR
+from bamcafe_ext.forecasting.course import Course
+from bamcafe_ext.forecasting.present import Present, Start, inputs_at
 from bamcafe_ext.forecasting.source import Source
 from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.models.stepper import INPUTS, SAVED
+from bamcafe_ext.storage.archive import finite
 
 _RUNAWAY = 1e10  # times the size of the starting state. Past it, a member's rounding errors swamp the scores.
+_SCOUTS, _PAST_TIMES = 48, 12
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Physics(Source):
+    kind = "physics"
     leads: list[int]
+    size: int  # if the ensemble is smaller, its members run more than once, with other noise
+
+    @classmethod
+    def learned(cls, past: Past, course: Course, client: Any) -> Self:
+        return cls(course.request.leads, max(past.problem.settings.members, course.draws))
+
+    def draws(self, start: Start, variables: list[str]) -> np.ndarray:
+        """From a divergence on, they are NaN."""
+        if (key := (self.size, *variables)) not in start.runs:
+            start.runs[key] = _run(start, start.legs(self.leads), self.size, variables)
+        return start.runs[key]
 
     def issue(self, start: Start, variables: list[str]) -> tuple[np.ndarray, None]:
-        """From a divergence on, the components are NaN."""
-        run = dataclasses.replace(start.run, seed=derive_seed(start.run.seed, Purpose.BASELINE, start.later))
-        times = run.clock.times(np.append(start.label, start.valid_labels(self.leads)))
-        components = np.full((len(self.leads), len(start.state), len(variables)), np.nan, run.dtype)
-        legs = run.legs(times[0], times[1:])
-        while len(legs):
-            try:
-                with np.errstate(all="ignore"):
-                    paths = run.paths(start.state, legs, run.structure.indices(variables), Purpose.BASELINE)
-            except DivergenceError as error:
-                legs = legs[: min(np.searchsorted(times[1:], error.time), len(legs) - 1)]
-            else:
-                sound = np.abs(paths).max(axis=(1, 2)) <= _RUNAWAY * (float(np.abs(start.state).max()) or np.inf)
-                count = np.logical_and.accumulate(sound).sum()
-                components[:count] = paths[:count]
-                break
-        return components, None
+        if (lost := np.isnan((draws := self.draws(start, variables))[:, 0, 0])).any():
+            time = start.run.clock.times(start.valid_labels(self.leads))[lost][0]
+            raise DivergenceError(
+                f"The model's own ensemble diverges before lead {self.leads[lost.argmax()]}. Forecast fewer leads, try "
+                "a shorter dt, or let source='blend' learn from a longer record.",
+                float(time),
+            )
+        return draws, None
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": self.kind, "leads": self.leads, "size": self.size}
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any], present: Present, code: Any) -> Self:
+        most = max(present.problem.settings.members, 1000)
+        return cls([whole("A lead", lead, 1) for lead in state["leads"]], whole("size", state["size"], 2, most))
+
+
+@dataclass(frozen=True)
+class Experience:
+    """The times and the inputs of the training period. What is learned from a record knows of no other forcing."""
+
+    period: np.ndarray  # its first and last position
+    inputs: np.ndarray  # (2, input): the lowest and the highest
+
+    @classmethod
+    def of(cls, past: Past, course: Course) -> Self:
+        first, last = course.steps.positions(past.problem.record.rows.labels[[0, -1]])
+        inputs = inputs_at(past.problem.integration(), course.steps, np.arange(np.ceil(first), last + 0.5))
+        return cls(np.array([first, last]), np.array([inputs.min(axis=0), inputs.max(axis=0)]))
+
+    def news(self, start: Start, leads: list[int], variables: list[str]) -> np.ndarray:
+        """How far (lead, variable) the coming forcing takes the model past all that the record's forcing would.
+
+        A few members run as they will, and then with the same noise through times and inputs of the training period.
+        """
+        nothing, uses_time = np.zeros((len(leads), len(variables))), start.run.structure.uses_time
+        if not (uses_time or self.inputs.size):
+            return nothing
+        legs, known = start.legs(leads), slice(INPUTS, INPUTS + self.inputs.shape[1])
+        familiar = legs.copy()
+        familiar[:, known] = legs[:, known].clip(*self.inputs)
+        if not uses_time and np.allclose(familiar, legs, 1e-9, 0):
+            return nothing
+        scouts = _run(start, legs, _SCOUTS, variables)
+        coming, others = np.median(scouts, axis=1), []
+        for shifts in self._shifts(start, leads[-1]) if uses_time else [np.zeros(1)]:
+            for shift in shifts:
+                others.append(
+                    np.median(_run(start, familiar + shift * np.eye(legs.shape[1])[0], _SCOUTS, variables), 1)
+                )
+                if np.array_equal(others[-1], coming):
+                    return nothing
+            if (np.ptp(others, axis=0) <= 0.02 * scouts.std(axis=1) + 1e-6 * np.abs(coming)).all():
+                break  # every year was alike, so this season's is the only forcing to compare with
+        low, high = np.min(others, axis=0), np.max(others, axis=0)
+        return np.nan_to_num(coming - coming.clip(low - (high - low) / 4, high + (high - low) / 4))
+
+    def _shifts(self, start: Start, horizon: int) -> list[np.ndarray]:
+        """In model time, back into the training period: by whole years if it can, and then to all phases of any cycle."""
+        first, last = np.ceil(self.period[0]), max(self.period[1] - horizon, np.ceil(self.period[0]))
+        positions = np.rint(last - (last - first) * (np.arange(_PAST_TIMES) * _GOLDEN % 1))
+        clock = start.run.clock
+        shifts = clock.times(start.steps.labels(positions)) - clock.times(start.label)
+        year = PER_YEAR.get(clock.unit or "", np.inf)
+        latest, earliest = np.floor(shifts.max() / year), np.ceil(shifts.min() / year)
+        return [year * np.unique([earliest, latest - 1, latest]), shifts] if earliest < latest else [shifts]
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any], present: Present) -> Self:
+        return cls(finite(state, "period", 2), finite(state, "inputs", 2, len(present.problem.structure.inputs)))
+
+
+def _run(start: Start, legs: np.ndarray, size: int, variables: list[str]) -> np.ndarray:
+    run = dataclasses.replace(start.run, seed=derive_seed(start.run.seed, Purpose.BASELINE, start.cycles))
+    state, saved = start.state.take(np.arange(size), axis=0, mode="wrap"), np.flatnonzero(legs[:, SAVED])
+    draws, count = np.full((len(saved), size, len(variables)), np.nan, run.dtype), len(saved)
+    while count:
+        try:
+            with np.errstate(all="ignore"):
+                paths = run.paths(
+                    state, legs[: saved[count - 1] + 1], run.structure.indices(variables), Purpose.BASELINE
+                )
+        except DivergenceError as error:
+            count = min(int(np.searchsorted(legs[saved[:-1] + 1, 0], error.time)), count - 1)
+        else:
+            sound = np.abs(paths).max(axis=(1, 2)) <= _RUNAWAY * (float(np.abs(state).max()) or np.inf)
+            count = np.logical_and.accumulate(sound).sum()
+            draws[:count] = paths[:count]
+            break
+    return draws

@@ -3,20 +3,22 @@
 import dataclasses
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext._runtime.arguments import choice, whole
+from bamcafe_ext._runtime.arguments import choice, listed, whole
 from bamcafe_ext._runtime.progress import Report, progress
 from bamcafe_ext.assimilation.methods import Past, smoother_for
 from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.assimilation.smoother import Batch, Smoother, Snapshot, labelled
 from bamcafe_ext.data.clock import nearest
+from bamcafe_ext.data.inputs import Inputs
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.data.steps import TOLERANCE, Steps
+from bamcafe_ext.learning.lags import History
 from bamcafe_ext.models.description import describe, rebuild, require_size
 from bamcafe_ext.models.integration import Integration
 from bamcafe_ext.observing.observations import restored_record
@@ -58,7 +60,8 @@ class Recent:
         return Recent(self.kind, self.length, wanted, samples, mean)
 
 
-class Start(NamedTuple):
+@dataclass(frozen=True)
+class Start:
     """All that a source may know when it issues a forecast."""
 
     run: Integration
@@ -66,10 +69,46 @@ class Start(NamedTuple):
     label: np.ndarray  # (1,)
     state: np.ndarray  # (member, variable)
     recent: Recent
-    later: int  # how many rows it has seen since the present that it came from
+    seen: History  # the record so far
+    cycles: int  # of the smoother, which with the seed fix the random numbers
+    runs: dict[Any, np.ndarray] = field(default_factory=dict, init=False)  # of the model, for all that ask for them
 
     def valid_labels(self, leads: list[int]) -> np.ndarray:
         return self.steps.labels(self.recent.positions[-1] + np.array(leads))
+
+    def legs(self, leads: list[int]) -> np.ndarray:
+        times = self.run.clock.times(np.append(self.label, self.valid_labels(leads)))
+        return self.run.legs(times[0], times[1:])
+
+    def inside_bounds(self, draws: np.ndarray, variables: list[str]) -> np.ndarray:
+        return draws.clip(*self.run.structure.limits(variables)) if self.run.structure.bounds else draws
+
+    def holding_inputs(self) -> "Start":
+        """With the last inputs in place of any that are not known, for leads whose forecasts nobody will see."""
+        inputs = self.run.inputs and dataclasses.replace(self.run.inputs, holds=True)
+        return dataclasses.replace(self, run=dataclasses.replace(self.run, inputs=inputs))
+
+
+def inputs_at(run: Integration, steps: Steps, ends: np.ndarray) -> np.ndarray:
+    """The mean inputs (step, input) over the steps that end at some consecutive positions."""
+    if run.inputs is None:
+        return np.empty((len(ends), 0))
+    return run.inputs.means(run.clock.times(steps.labels(np.append(ends[0] - 1, ends))))
+
+
+def follow(
+    smoother: Smoother, steps: Steps, recent: Recent, rows: Rows, done: int, counts: np.ndarray, report: Report
+) -> Iterator[Start]:
+    """The start after each of the increasing `counts` of `rows`, for a smoother that has `done` some of them."""
+    positions, first = steps.positions(rows.labels), done
+    at_once = max(1, _BYTES_AT_ONCE // smoother.bytes_per_row())
+    for count in counts.tolist():
+        while done < count:
+            these = slice(done, done := min(count, done + at_once))
+            recent = recent.extended(positions[these], smoother.assimilate(rows[these]), smoother.settings.lag)
+            report((done - first) / (counts[-1] - first))
+        seen = History(positions[:count], rows.values[:count])
+        yield Start(smoother.run, steps, rows.labels[[count - 1]], smoother.state, recent, seen, smoother.cycles)
 
 
 @dataclass(frozen=True)
@@ -104,8 +143,27 @@ class Present:
         return smoother
 
     def start(self) -> Start:
-        label = self.record.rows.labels[-1:]
-        return Start(self.problem.integration(), self.steps, label, self.snapshot.state, self.recent, 0)
+        rows, snapshot = self.record.rows, self.snapshot
+        seen, run = History(self.steps.positions(rows.labels), rows.values), self.problem.integration()
+        return Start(run, self.steps, rows.labels[-1:], snapshot.state, self.recent, seen, snapshot.cycles)
+
+    def knowing(self, other: Record) -> "Present":
+        """With the inputs that `other` has for the times to come."""
+        return self._with_record(self.record.with_inputs_of(other))
+
+    def supposing(self, inputs: Any) -> "Present":
+        """With a user's table in place of the inputs for the times to come."""
+        names, record = self.problem.structure.inputs, self.record
+        if not names or record.inputs is None:
+            raise ValueError(f"inputs were given, but {self.problem.structure.name} has none. Leave them out.")
+        given = Inputs.of(inputs, record.clock, names)
+        if given.frame.columns.empty:
+            raise ValueError(f"inputs has none of the model's inputs ({listed(names)}). Rename its columns.")
+        replaced = record.inputs.replaced(given, record.rows.labels[-1])
+        return self._with_record(dataclasses.replace(record, inputs=replaced))
+
+    def _with_record(self, record: Record) -> "Present":
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, record=record))
 
     def later_rows(self, other: Record) -> Rows:
         """The rows of `other` after those seen, in the fitted columns. It warns of earlier values that have changed."""
@@ -124,6 +182,7 @@ class Present:
                 "Fit again to use them.",
                 stacklevel=3,
             )
+        self.problem.require_possible(rows[later])
         return rows[later]
 
     def filled(self, rows: Rows) -> Rows:
@@ -140,15 +199,8 @@ class Present:
 
     def follow(self, rows: Rows, counts: np.ndarray, report: Report) -> Iterator[Start]:
         """The start after each of the increasing `counts` of the `filled` rows."""
-        smoother, recent, done = self.smoother(), self.recent, 0
-        labels, positions = np.append(self.record.rows.labels[-1:], rows.labels), self.steps.positions(rows.labels)
-        at_once = max(1, _BYTES_AT_ONCE // smoother.bytes_per_row())
-        for count in counts.tolist():
-            while done < count:
-                these = slice(done, done := min(count, done + at_once))
-                recent = recent.extended(positions[these], smoother.assimilate(rows[these]), smoother.settings.lag)
-                report(done / counts[-1])
-            yield Start(smoother.run, self.steps, labels[[count]], smoother.state, recent, count)
+        seen = self.record.rows
+        return follow(self.smoother(), self.steps, self.recent, seen + rows, len(seen), len(seen) + counts, report)
 
     def counts_of(self, starts: Any, rows: Rows) -> np.ndarray:
         """How many of the `filled` rows each start has seen."""
@@ -192,7 +244,11 @@ class Present:
             Steps.restored(state["steps"]),
         )
         settings = Settings.checked(model, **state["settings"] | {"seed": int(state["settings"]["seed"])})
-        problem, last, given = Problem(model, record, settings, threads), record.rows.labels[-1:], state["recent"]
+        problem, last, given = (
+            Problem(model, record, settings, threads, None, steps),
+            record.rows.labels[-1:],
+            state["recent"],
+        )
         positions, kept = finite(given, "positions", None), len(settings.variables)
         recent = Recent(
             choice("kind", given["kind"], ("filtered", "smoothed")),

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bamcafe_ext.learning.drivers import Drivers
 from bamcafe_ext.learning.plan import Layout, Plan
+from bamcafe_ext.learning.warps import Warp
 from bamcafe_ext.models.space import Points, Space
 
 _BUDGET = 160 << 20  # bytes of trajectories in memory
@@ -21,6 +23,7 @@ class Series(NamedTuple):
     members: np.ndarray  # (member, variable, time)
     mean: np.ndarray  # (variable, time)
     year: np.ndarray  # (time,), in years
+    drivers: np.ndarray  # (feature, time), and on to the last lead
 
 
 class Where(NamedTuple):
@@ -44,6 +47,14 @@ class Encoder:
     spread: np.ndarray  # (variable,)
     observed: np.ndarray  # (field, site): the share of the rows in which a variable is observed
     space: Space
+    warp: Warp
+    drivers: Drivers
+    leads: list[int]
+
+    @property
+    def coming(self) -> int:
+        """How many of the features, at their end, are the inputs from the next step to the last lead."""
+        return self.drivers.features * self.leads[-1]
 
     @property
     def fields(self) -> int:
@@ -57,11 +68,12 @@ class Encoder:
     def features(self) -> int:
         site = np.zeros(1, int)
         near, flags = (self._columns(site, reach).size for reach in (self.layout.neighbours, _FLAG_REACH))
-        return near * (1 + self.layout.with_mean) + flags * (self.sites > 1) + 2 * self.layout.calendar
+        known = 2 * self.layout.calendar + self.drivers.features + self.coming
+        return near * (1 + self.layout.with_mean) + flags * (self.sites > 1) + known
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         """(time, ..., variable) -> (..., variable, time)"""
-        return np.moveaxis(((values - self.centre) / self.spread).astype(np.float32), 0, -1)
+        return np.moveaxis(((self.warp.forward(values) - self.centre) / self.spread).astype(np.float32), 0, -1)
 
     def windows(self, series: Series, where: Where, length: int) -> np.ndarray:
         """(example, step, feature)"""
@@ -77,6 +89,9 @@ class Encoder:
         if self.layout.calendar:
             angle = 2 * np.pi * sliding_window_view(series.year, length)[first]
             parts += [np.sin(angle), np.cos(angle)]
+        if self.coming:
+            spans = sliding_window_view(series.drivers, length, -1)[:, first + np.arange(self.leads[-1] + 1)]
+            parts.append(spans.transpose(1, 2, 0, 3).reshape(len(first), -1, length))
         return np.concatenate(parts, axis=1, dtype=np.float32).transpose(0, 2, 1)
 
     def targets(self, values: np.ndarray, where: Where, leads: list[int], steps: int = 1) -> np.ndarray:
@@ -104,15 +119,29 @@ class Examples:
     inputs: Series
     targets: np.ndarray  # like Series.members
 
+    def of_paths(self, paths: np.ndarray) -> "Examples":
+        """The same times and inputs, with other trajectories (time, member, variable)."""
+        members = np.ascontiguousarray(self.encoder.standardise(paths))
+        return Examples(self.encoder, self.inputs._replace(members=members, mean=members[0]), members)
 
-def gather(
-    posterior: xr.Dataset, rows: np.ndarray, year: np.ndarray, plan: Plan, observed: np.ndarray, space: Space
-) -> Examples:
-    """The training data at `rows` of a posterior, which may be lazy, and is read a part at a time.
+
+class Setting(NamedTuple):
+    """What is known of the trajectories, beside their values."""
+
+    rows: np.ndarray  # of the posterior, at the regular steps
+    year: np.ndarray  # (time,)
+    inputs: np.ndarray  # (time, input)
+    observed: np.ndarray  # (field, site)
+    low: np.ndarray  # (field,): the bound of a field that has a lower one alone
+    space: Space
+
+
+def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
+    """The training data from a posterior, which may be lazy, and is read a part at a time.
 
     Past a budget of memory, fewer members are kept: a long record makes up for them.
     """
-    layout, train_on = plan.layout, plan.recipe.train_on
+    (rows, year, inputs, observed, low, space), layout, train_on = setting, plan.layout, plan.recipe.train_on
     variables, members = posterior.sizes["variable"], posterior.sizes["member"]
     step = max(1, _BYTES_READ_AT_ONCE // (8 * members * variables))
     parts = [(slice(first, first + step), rows[first : first + step]) for first in range(0, len(rows), step)]
@@ -122,13 +151,23 @@ def gather(
         block = posterior[name].isel(time=slice(these[0], these[-1] + 1), member=slice(members), missing_dims="ignore")
         return block.values[these - these[0]]
 
+    by_field, warp = (len(rows), *observed.shape), Warp.none(variables)
     mean, std = (read(name, rows).astype(float) for name in ("smoothed_mean", "smoothed_std"))
-    by_field = (len(rows), *observed.shape)
+    if np.isfinite(low).any():
+        path = np.concatenate([read("samples", these)[:, 0] for _, these in parts])
+        warp = Warp.chosen(path.reshape(by_field), low).take(np.arange(len(low)).repeat(observed.shape[1]))
+        mean, std = np.where(warp.power < 1, warp.forward(path), mean), std * (warp.power == 1)
     centre = mean.reshape(by_field).mean(axis=(0, 2)).repeat(observed.shape[1])
     spread = np.sqrt(((mean - centre) ** 2 + std**2).reshape(by_field).mean(axis=(0, 2))).repeat(observed.shape[1])
     del mean, std
     # A variable that never changes is forecast to stay within rounding of its value.
-    encoder = Encoder(layout, centre, np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30), observed, space)
+    spread, leads = (
+        np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30),
+        sorted({k for job in plan.jobs for k in job.leads}),
+    )
+    encoder = Encoder(layout, centre, spread, observed, space, warp, Drivers.fitted(inputs), leads)
+    # A network for a short lead still gets a window of coming inputs, of which it ignores the rest.
+    drivers = np.pad(encoder.drivers(inputs).T, ((0, 0), (0, leads[-1])))
 
     def load(name: str) -> np.ndarray:
         values = np.empty((members if "member" in posterior[name].dims else 1, variables, len(rows)), np.float32)
@@ -138,8 +177,7 @@ def gather(
 
     targets = load("samples" if train_on == "samples" else "smoothed_mean")
     if layout.inputs == "smoothed":
-        return Examples(encoder, Series(targets, targets[0], year), targets)
+        return Examples(encoder, Series(targets, targets[0], year, drivers), targets)
     mean = load("filtered_mean")
-    return Examples(
-        encoder, Series(load("filtered_samples") if train_on == "samples" else mean, mean[0], year), targets
-    )
+    filtered = load("filtered_samples") if train_on == "samples" else mean
+    return Examples(encoder, Series(filtered, mean[0], year, drivers), targets)

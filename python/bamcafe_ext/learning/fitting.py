@@ -10,26 +10,39 @@ from bamcafe_ext._runtime.cluster import on_workers
 from bamcafe_ext._runtime.progress import part, progress
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.learning.examples import Examples
-from bamcafe_ext.learning.plan import Plan
+from bamcafe_ext.learning.plan import Job, Plan
 from bamcafe_ext.learning.predictor import Committee, Network, Predictor
+from bamcafe_ext.learning.splits import Fold
 from bamcafe_ext.learning.training import Trained, Trainer
 
 _RESIDUAL_VALUES = 1 << 22
 _RESIDUAL_ROWS = (500, 5000)
 _LEAST_CRPS_GAIN = 0.001
+_PRETRAINING_EPOCHS, _PRETRAINING_BATCHES = 15, 100
 
 
-def fit(plan: Plan, examples: Examples, seed: int, threads: int, client: Any) -> tuple[Predictor, xr.Dataset]:
-    """The predictor, and the losses by network and epoch."""
-    trainer, jobs = Trainer(examples, plan.recipe.network, seed, threads), plan.jobs
-    if client is not None:
-        trained = on_workers(client, Trainer.train, dataclasses.replace(trainer, threads=1), jobs)
-    else:
-        with progress("Training") as report:
-            trained = [trainer.train(job, part(report, job.number, 1, len(jobs))) for job in jobs]
+def fit(
+    plan: Plan, examples: Examples, simulated: Examples | None, seed: int, threads: int, client: Any
+) -> tuple[Predictor, xr.Dataset, bool]:
+    """The predictor, the losses by network and epoch, and whether it was pretrained on the `simulated` examples."""
+    trainer, jobs, pretrained = Trainer(examples, plan.recipe.network, seed, threads), plan.jobs, False
+    trained = [] if simulated and plan.recipe.pretrain else _train(trainer, jobs, client)
+    if simulated:
+        rows = range(len(simulated.inputs.year))
+        changes: dict[str, Any] = {"fold": Fold((rows,), rows), "batches": _PRETRAINING_BATCHES}
+        first = {
+            tuple(job.leads): dataclasses.replace(job, epochs=min(job.epochs, _PRETRAINING_EPOCHS), **changes)
+            for job in jobs
+        }
+        results = _train(dataclasses.replace(trainer, examples=simulated), list(first.values()), client)
+        weights = {leads: result.weights for leads, result in zip(first, results, strict=True)}
+        tuned = _train(dataclasses.replace(trainer, pretrained=weights), jobs, client)
+        pretrained = (
+            not trained or sum(np.log(one.best / other.best) for one, other in zip(tuned, trained, strict=True)) < 0
+        )
+        trained = tuned if pretrained else trained
     networks = [Network(job.leads, job.hidden, result.weights) for job, result in zip(jobs, trained, strict=True)]
-    leads = sorted({lead for job in jobs for lead in job.leads})
-    committee = Committee(examples.encoder, leads, networks, plan.recipe.network)
+    committee = Committee(examples.encoder, networks, plan.recipe.network)
 
     errors, scale = _errors(plan, committee, examples, generator(seed, Purpose.TRAINING), threads)
     scaled = np.full(errors.shape[-1], plan.recipe.spread == "state")
@@ -38,7 +51,23 @@ def fit(plan: Plan, examples: Examples, seed: int, threads: int, client: Any) ->
         constant, varying = (_crps(errors, factor).reshape(by_field[1:]) for factor in (np.ones_like(scale), scale))
         gain = 1 - (varying.sum(axis=-1) / np.maximum(constant.sum(axis=-1), 1e-30)).mean(axis=0)
         scaled = (gain > _LEAST_CRPS_GAIN).repeat(examples.encoder.sites)
-    return Predictor(committee, np.where(scaled, errors / scale, errors), scaled), _history(trained)
+    return Predictor(committee, np.where(scaled, errors / scale, errors), scaled), _history(trained), bool(pretrained)
+
+
+def _train(trainer: Trainer, jobs: list[Job], client: Any) -> list[Trained]:
+    if client is not None:
+        return on_workers(client, Trainer.train, dataclasses.replace(trainer, threads=1), jobs)
+    with progress("Training") as report:
+        return [trainer.train(job, part(report, done, 1, len(jobs))) for done, job in enumerate(jobs)]
+
+
+def committees(plan: Plan, committee: Committee) -> dict[Fold, Committee]:
+    """The networks that never saw each fold's held-out rows."""
+    pairs = list(zip(plan.jobs, committee.networks, strict=True))
+    return {
+        job.fold: dataclasses.replace(committee, networks=[each for other, each in pairs if other.fold == job.fold])
+        for job in plan.jobs
+    }
 
 
 def _errors(
@@ -46,16 +75,15 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The errors and their predicted scales (residual, lead, variable). A fold's come from its own networks."""
     encoder, leads = examples.encoder, committee.leads
-    folds = list(dict.fromkeys(job.fold for job in plan.jobs))
+    folds = committees(plan, committee)
     count = int(np.clip(_RESIDUAL_VALUES // (len(leads) * encoder.observed.size), *_RESIDUAL_ROWS)) // len(folds)
     parts = []
-    for fold in folds:
-        own = [network for job, network in zip(plan.jobs, committee.networks, strict=True) if job.fold == fold]
+    for fold, own in folds.items():
         ends_of = fold.training_ends if plan.recipe.residuals == "training" else fold.held_out_ends
         ends = ends_of(plan.layout.window, max(leads))
         size = min(count, len(ends) * len(examples.targets))
         end, member = ends[np.arange(size) * len(ends) // size], np.arange(size) % len(examples.targets)
-        forecast, scale = dataclasses.replace(committee, networks=own)(examples.inputs, end, member, threads)
+        forecast, scale = own(examples.inputs, end, member, threads)
         outcome = encoder.targets(examples.targets, encoder.at_every_site(end, member), leads)[:, 0]
         parts.append((encoder.by_variable(outcome) - forecast, scale))
     errors, scale = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))

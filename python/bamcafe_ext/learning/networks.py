@@ -13,23 +13,44 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bamcafe_ext.learning.drivers import TAPS, taps
 from bamcafe_ext.learning.examples import Encoder
 
 _GLOBAL_GENERATOR = threading.RLock()
 _WORK_FOR_THREADS = 200_000  # multiplications in one step of a batch's smallest product
 
 
+class Response(nn.Module):
+    """What the coming inputs add at each lead, given the state. A lead sees no input after its own time."""
+
+    def __init__(self, encoder: Encoder, leads: list[int], state: int, hidden: int, **options: Any) -> None:
+        super().__init__()
+        self.features, self.taps = encoder.drivers.features, torch.from_numpy(taps(leads)).float()
+        self.by_state = nn.Linear(state, hidden, **options)
+        self.by_inputs = nn.Linear(TAPS * self.features, hidden, **options)
+        outputs = (1 + encoder.layout.with_scale) * encoder.fields
+        self.heads = nn.Parameter(torch.empty(len(leads), hidden + TAPS * self.features, outputs, **options))
+
+    def forward(self, states: Tensor, coming: Tensor) -> Tensor:
+        coming = coming.unflatten(-1, (-1, self.features))[..., : self.taps.shape[-1], :]
+        summed = torch.einsum("lka,esaf->eslkf", self.taps, coming).flatten(-2)
+        mixed = torch.tanh(self.by_state(states)[:, :, None] + self.by_inputs(summed))
+        return torch.einsum("eslh,lho->eslo", torch.cat([mixed, summed / 4], dim=-1), self.heads)
+
+
 class LeadHeads(nn.Module):
     """One LSTM, with a linear head for each lead."""
 
-    def __init__(self, encoder: Encoder, leads: int, hidden: int, rng: np.random.Generator) -> None:
+    def __init__(self, encoder: Encoder, leads: list[int], hidden: int, rng: np.random.Generator) -> None:
         super().__init__()
-        self.shape = (1 + encoder.layout.with_scale, leads, encoder.fields)
-        self.with_skip = encoder.layout.with_skip
+        self.shape = (1 + encoder.layout.with_scale, len(leads), encoder.fields)
+        self.with_skip, self.past = encoder.layout.with_skip, encoder.features - encoder.coming
         # Layers made on the meta device draw nothing from torch's global generator.
         options: dict[str, Any] = {"device": "meta", "dtype": torch.float32}
-        self.lstm = nn.LSTM(encoder.features, hidden, batch_first=True, **options)
-        self.heads = nn.Linear(hidden + self.with_skip * encoder.features, int(np.prod(self.shape)), **options)
+        self.lstm = nn.LSTM(self.past, hidden, batch_first=True, **options)
+        state = hidden + self.with_skip * self.past
+        self.heads = nn.Linear(state, int(np.prod(self.shape)), **options)
+        self.response = Response(encoder, leads, state, hidden, **options) if encoder.coming else None
         self.to_empty(device="cpu")
         with torch.no_grad():
             for parameter in self.parameters():
@@ -37,13 +58,15 @@ class LeadHeads(nn.Module):
             if self.with_skip:  # the LSTM starts with no say, so that stopping early is a safe choice
                 self.heads.weight.zero_()
                 self.heads.bias.zero_()
+            if self.response is not None:
+                self.response.heads.zero_()
 
     def start_linear(self, windows: Tensor, targets: Tensor, ridge: float) -> None:
         """Set the path round the LSTM to the ridge regression of `targets` on the last step.
 
         Otherwise the long leads of a short record overfit, and stop the training, before the short ones are learned.
         """
-        x, y = windows[:, -1].double(), targets.flatten(1).double()
+        x, y = windows[:, -1, : self.past].double(), targets.flatten(1).double()
         anomalies = x - x.mean(dim=0)
         gram = anomalies.T @ anomalies / len(x) + ridge * torch.eye(x.shape[1], dtype=x.dtype)
         weights = torch.linalg.solve(gram, anomalies.T @ y / len(x))
@@ -52,10 +75,14 @@ class LeadHeads(nn.Module):
             self.heads.bias[: y.shape[1]] = y.mean(dim=0) - x.mean(dim=0) @ weights
 
     def forward(self, windows: Tensor, steps: int) -> Tensor:
-        states = self.lstm(windows)[0][:, -steps:]
+        past, coming = windows[..., : self.past], windows[:, -steps:, self.past :]
+        states = self.lstm(past)[0][:, -steps:]
         if self.with_skip:
-            states = torch.cat([states, windows[:, -steps:]], dim=-1)
-        return self.heads(states).unflatten(-1, self.shape)
+            states = torch.cat([states, past[:, -steps:]], dim=-1)
+        outputs = self.heads(states).unflatten(-1, self.shape)
+        if self.response is None:
+            return outputs
+        return outputs + self.response(states, coming).unflatten(-1, self.shape[::2]).transpose(2, 3)
 
 
 class UsersNetwork(nn.Module):
@@ -83,9 +110,9 @@ class UsersNetwork(nn.Module):
         return result.reshape(len(windows), 1, 1, *self.shape)
 
 
-def build(given: Any, encoder: Encoder, leads: int, hidden: int, rng: np.random.Generator) -> nn.Module:
+def build(given: Any, encoder: Encoder, leads: list[int], hidden: int, rng: np.random.Generator) -> nn.Module:
     """Call this inside `torch_settings`."""
-    return LeadHeads(encoder, leads, hidden, rng) if given is None else UsersNetwork(given, encoder, leads)
+    return LeadHeads(encoder, leads, hidden, rng) if given is None else UsersNetwork(given, encoder, len(leads))
 
 
 def worthwhile_threads(threads: int, examples: int, hidden: int) -> int:

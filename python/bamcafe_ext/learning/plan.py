@@ -62,6 +62,7 @@ class Job:
     scored: int  # how many of its last steps count in the loss
     as_in_paper: bool
     starts_linear: bool  # from a regression, not from climatology
+    batches: int | None = None  # in an epoch, if the record does not decide that
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,10 @@ def make_plan(given: Recipe, sizes: Sizes) -> Plan:
     extent = (sizes.rows, chosen.window, max(sizes.leads), 0 if paper else sizes.lag)
     folds = blocked_folds(*extent, chosen.folds) if chosen.residuals == "folds" else [last_block(*extent)]
 
-    linear = not paper and sizes.examples(chosen.neighbours) < _SHORT
+    is_short = sizes.examples(chosen.neighbours) < _SHORT
+    if chosen.pretrain is None and (paper or own or not is_short or chosen.inputs != "smoothed"):
+        chosen = dataclasses.replace(chosen, pretrain=False)  # else the held-out loss decides
+    linear = not paper and is_short
     jobs: list[Job] = []
     for leads in [[lead] for lead in sizes.leads] if paper else [list(sizes.leads)]:
         table = _paper_table(leads[0], bool(sizes.sites), chosen.train_on) if paper else {}
@@ -153,7 +157,7 @@ def _auto_choices(given: Recipe, sizes: Sizes) -> dict[str, Any]:
         "residuals": "folds" if given.folds or (examples < _LONG and folds >= 3) else "validation",
         "folds": max(folds, 3),
         # Smoothed samples pass on the model's dynamics, which a short record cannot teach by itself.
-        "inputs": "smoothed" if examples < _SHORT else "filtered",
+        "inputs": "smoothed" if examples < _SHORT or given.pretrain else "filtered",
         "neighbours": neighbours,
         "calendar": seasonal and not own,
         "spread": "constant" if own else "auto",

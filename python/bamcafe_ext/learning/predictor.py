@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bamcafe_ext._runtime.arguments import whole
+from bamcafe_ext.learning.drivers import Drivers
 from bamcafe_ext.learning.examples import Encoder, Series
 from bamcafe_ext.learning.networks import build, predict, set_weights, torch_settings, worthwhile_threads
 from bamcafe_ext.learning.plan import Layout
 from bamcafe_ext.learning.recipe import Recipe
+from bamcafe_ext.learning.warps import Warp
 from bamcafe_ext.models.space import Space
 from bamcafe_ext.storage.archive import finite, require
 
@@ -32,16 +34,19 @@ class Committee:
     """At each lead, the mean of the networks that cover it."""
 
     encoder: Encoder
-    leads: list[int]
     networks: list[Network]
     users_network: Any = None
+
+    @property
+    def leads(self) -> list[int]:
+        return self.encoder.leads
 
     @cached_property
     def modules(self) -> list[Any]:
         modules = []
         with torch_settings(1, None if self.users_network is None else 0):
             for leads, hidden, weights in self.networks:
-                modules.append(build(self.users_network, self.encoder, len(leads), hidden, np.random.default_rng(0)))
+                modules.append(build(self.users_network, self.encoder, leads, hidden, np.random.default_rng(0)))
                 set_weights(modules[-1].eval(), weights)
         return modules
 
@@ -75,15 +80,18 @@ class Predictor:
     scaled: np.ndarray  # (variable,): whether the spread depends on the state
 
     def mixture(
-        self, samples: np.ndarray, mean: np.ndarray, year: np.ndarray, threads: int
+        self, samples: np.ndarray, mean: np.ndarray, year: np.ndarray, inputs: np.ndarray, threads: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From a window of samples (time, member, variable): the components and scales (lead, member, variable)."""
+        """From a window of samples (time, member, variable): the warped components and scales (lead, member, variable).
+
+        `inputs` (time, input) go on to the last lead.
+        """
         encoder = self.committee.encoder
         members = samples.shape[1]
-        if encoder.layout.with_mean and members > 1:
+        if encoder.layout.with_mean and members > 1 and not encoder.warp.bends:
             # A few members scatter about the whole ensemble's mean. Centring them takes that noise out of the forecast.
             samples = mean[:, None] + (samples - samples.mean(axis=1, keepdims=True)) * (members / (members - 1)) ** 0.5
-        series = Series(encoder.standardise(samples), encoder.standardise(mean), year)
+        series = Series(encoder.standardise(samples), encoder.standardise(mean), year, encoder.drivers(inputs).T)
         forecast, scale = self.committee(series, np.full(members, len(year) - 1), np.arange(members), threads)
         components = encoder.centre + encoder.spread * forecast.swapaxes(0, 1)
         return components, np.where(self.scaled, scale, np.float32(1)).swapaxes(0, 1)
@@ -101,13 +109,15 @@ class Predictor:
             "centre": encoder.centre,
             "spread": encoder.spread,
             "observed_share": encoder.observed,
+            "warp": vars(encoder.warp),
+            "drivers": vars(encoder.drivers),
             "weights": np.concatenate(weights, dtype=np.float32),
             "residuals": self.residuals,
             "scaled": self.scaled.astype(np.int8),
         }
 
     @classmethod
-    def restored(cls, state: Mapping[str, Any], recipe: Recipe, space: Space, variables: int) -> Self:
+    def restored(cls, state: Mapping[str, Any], recipe: Recipe, space: Space, variables: int, inputs: int) -> Self:
         layout, leads = Layout(**state["layout"]), state["leads"]
         for field in dataclasses.fields(layout):
             value = getattr(layout, field.name)
@@ -130,5 +140,7 @@ class Predictor:
             networks.append(Network(entry["leads"], hidden, weights))
         covered = sorted({whole("A lead", lead, 1) for network in networks for lead in network.leads})
         require(covered == leads and not len(flat), "the leads or the number of weights")
-        committee = Committee(Encoder(layout, centre, spread, observed, space), covered, networks, recipe.network)
+        warp, drivers = Warp.restored(state["warp"], variables), Drivers.restored(state["drivers"], inputs)
+        encoder = Encoder(layout, centre, spread, observed, space, warp, drivers, covered)
+        committee = Committee(encoder, networks, recipe.network)
         return cls(committee, finite(state, "residuals", None, len(leads), variables), scaled.astype(bool))

@@ -54,6 +54,8 @@ class Recipe:
         Add the time of year to the inputs.
     spread : "auto", "state" or "constant"
         Whether the network also scales the residuals. "auto" lets it where that improves the held-out CRPS.
+    pretrain : bool
+        Train on free runs of the model first. On a short record, "auto" does so if that lowers the held-out loss.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class Recipe:
     neighbours: int | None = None
     calendar: bool | None = None
     spread: str | None = None
+    pretrain: bool | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -85,8 +88,11 @@ class Recipe:
                 object.__setattr__(self, name, whole(name, value, *_RANGES[name]))
         if self.learning_rate is not None:
             object.__setattr__(self, "learning_rate", positive("learning_rate", self.learning_rate))
-        if not isinstance(self.calendar, bool | None):
-            raise TypeError(f"calendar must be True or False, not {shown(self.calendar)}.")
+        for name in ("calendar", "pretrain"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise TypeError(f"{name} must be True or False, not {shown(getattr(self, name))}.")
+        if self.pretrain and self.inputs == "filtered":
+            raise ValueError("A free run has no filtered inputs, so it cannot pretrain on them. Leave inputs out.")
         if self.network is not None and not callable(self.network):
             raise TypeError(f"network must be a torch module or a function that makes one, not {shown(self.network)}.")
         if self.network is not None and self.spread == "state":

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.seeds import Purpose, derive_seed, generator
 from bamcafe_ext.learning.examples import Examples, Where
-from bamcafe_ext.learning.networks import LeadHeads, build, torch_settings, weights_of, worthwhile_threads
+from bamcafe_ext.learning.networks import LeadHeads, build, set_weights, torch_settings, weights_of, worthwhile_threads
 from bamcafe_ext.learning.plan import Job
 
 _PATIENCE = 3  # epochs
@@ -22,12 +22,14 @@ _BATCHES_IN_EPOCH = (15, 100)
 _HELD_OUT_EXAMPLES = 4096
 _HELD_OUT_VALUES = 1 << 22
 _SCALE_WEIGHT = 0.5
+_FINE_TUNING = 0.2  # of the learning rate
 _FLOOR = 1e-6  # a squared error below which a variable gets no more attention
 
 
 class Trained(NamedTuple):
     weights: dict[str, np.ndarray]
     losses: np.ndarray  # (epoch, 2): training and held out
+    best: float  # the held-out loss of these weights
 
 
 @dataclass(frozen=True)
@@ -36,20 +38,27 @@ class Trainer:
     network: Any  # the user's, or None
     seed: int
     threads: int
+    pretrained: dict[tuple[int, ...], dict[str, np.ndarray]] | None = None  # the weights to start from, by leads
 
     def train(self, job: Job, report: Report | None = None) -> Trained:
         rng = generator(self.seed, Purpose.TRAINING, job.number)
         torch_seed = None if self.network is None else derive_seed(self.seed, Purpose.TRAINING, job.number)
         threads = worthwhile_threads(self.threads, job.batch_size, job.hidden)
         with torch_settings(threads, torch_seed), torch.enable_grad():
-            network = build(self.network, self.examples.encoder, len(job.leads), job.hidden, rng)
-            if isinstance(network, LeadHeads) and job.starts_linear:
+            network = build(self.network, self.examples.encoder, job.leads, job.hidden, rng)
+            if self.pretrained:
+                set_weights(network, self.pretrained[tuple(job.leads)])
+            elif isinstance(network, LeadHeads) and job.starts_linear:
                 self._start_linear(network, job, rng)
             # The running average of the weights is what is judged and kept: it has less of the batches' noise.
             judged = network if job.as_in_paper else copy.deepcopy(network)
-            optimiser = torch.optim.Adam(network.parameters(), job.learning_rate, fused=True)
+            rate = job.learning_rate * (_FINE_TUNING if self.pretrained else 1)
+            optimiser = torch.optim.Adam(network.parameters(), rate, fused=True)
             held_out = self._held_out(job, rng)
             losses, best, weights, stale = [], math.inf, None, 0
+            if self.pretrained:  # the record may have nothing to add
+                with torch.no_grad():
+                    best, weights = _loss(judged.eval()(held_out[0], 1), held_out[1], job)[1], weights_of(judged)
             for epoch in range(job.epochs):
                 network.train()
                 training_loss = self._epoch(job, network, judged, optimiser, rng)
@@ -64,13 +73,13 @@ class Trainer:
                     break
         if weights is None:
             raise ValueError(f"Training diverged. Lower the recipe's learning_rate from {job.learning_rate:g}.")
-        return Trained(weights, np.array(losses))
+        return Trained(weights, np.array(losses), best)
 
     def _start_linear(self, network: LeadHeads, job: Job, rng: np.random.Generator) -> None:
         encoder, ends = self.examples.encoder, job.fold.training_ends(job.segment, max(job.leads))
         count = int(np.clip(_HELD_OUT_VALUES // (encoder.features + len(job.leads) * encoder.fields), 256, 1 << 15))
         where = self._at(ends[np.arange(count) * len(ends) // count], rng)
-        network.start_linear(*self._tensors(where, job, 1, 1), encoder.features / min(len(ends) * encoder.sites, count))
+        network.start_linear(*self._tensors(where, job, 1, 1), network.past / min(len(ends) * encoder.sites, count))
 
     def _epoch(
         self,
@@ -103,7 +112,7 @@ class Trainer:
         if job.as_in_paper:
             count = math.ceil(len(ends) * members * sites / job.scored / job.batch_size)
         else:
-            count = int(np.clip(len(ends) * sites // job.batch_size, *_BATCHES_IN_EPOCH))
+            count = job.batches or int(np.clip(len(ends) * sites // job.batch_size, *_BATCHES_IN_EPOCH))
         for _ in range(count):
             yield self._at(rng.choice(ends, job.batch_size), rng)
 

@@ -5,17 +5,30 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed, name_of, real_array, shown, unmasked
 from bamcafe_ext._runtime.seeds import generator
 from bamcafe_ext.data.records import keeping_labels
-from bamcafe_ext.models.model import Model, Structure, checked_initial, checked_spin_up
+from bamcafe_ext.models.equations.parser import Parser
+from bamcafe_ext.models.equations.readout import Readout
+from bamcafe_ext.models.model import (
+    Model,
+    Structure,
+    checked_bounds,
+    checked_initial,
+    checked_laws,
+    checked_names,
+    checked_spin_up,
+    interval,
+)
 from bamcafe_ext.models.space import Points
-from bamcafe_ext.models.stepper import Journey, Stepper
+from bamcafe_ext.models.stepper import INPUTS, SAVED, Journey, NativeStepper, Stepper, at_rest
 
 
 class Function(Model):
@@ -32,7 +45,7 @@ class Function(Model):
         The longest step.
     parameters : mapping, optional
         Passed to `step` by name. Calibration keeps those positive whose names contain "noise", "sigma" or "std".
-    time_unit : "hour", "day", "month" or "year", optional
+    time_unit : "second", "minute", "hour", "day", "week", "month" or "year", optional
         Needed for a dated record.
     initial : mapping, optional
         The (mean, std) of the draw that starts the climate, by variable. The default is (0, 1).
@@ -42,6 +55,10 @@ class Function(Model):
         Where the variables are, in the unit of `localization`.
     period : float, or one for each axis, optional
         The length after which positions wrap round, or 0 for an axis that does not.
+    inputs : list of str, optional
+        The names of known series. Their values are passed to `step` by name.
+    bounds, observe : mapping, optional
+        As in `Equations`. A law may use the variables, the inputs and the parameters that are numbers.
 
     Examples
     --------
@@ -66,6 +83,9 @@ class Function(Model):
         spin_up: float | None = None,
         positions: Any = None,
         period: Any = None,
+        inputs: Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        observe: Mapping[str, str] | None = None,
     ) -> None:
         if not callable(step):
             raise TypeError(f"step must be a function step(x, t, dt, rng), not {shown(step)}.")
@@ -78,13 +98,24 @@ class Function(Model):
         parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
             raise TypeError(f"parameters must map names to values, not {shown(parameters)}.")
-        _require_signature(step, parameters)
+        optional: dict[str, Any] = {
+            "inputs": checked_names("inputs", inputs),
+            "bounds": checked_bounds(bounds, names),
+            "observe": checked_laws(observe),
+        }
+        if twice := set(optional["inputs"]) & {*parameters, *names}:
+            raise ValueError(f"The input {min(twice)!r} has the name of a parameter or a variable. Rename one.")
+        _require_signature(step, {**parameters, **dict.fromkeys(optional["inputs"])})
         self._set_time(dt, time_unit)
         initial, space = checked_initial(initial, names), _points(positions, period, names)
         noise = frozenset(name for name in parameters if any(word in name for word in ("noise", "sigma", "std")))
         draw = np.array([initial.get(name, (0.0, 1.0)) for name in names])
-        stepper, span = PythonStepper(step, dict(parameters)), checked_spin_up(spin_up, self.dt)
-        structure = Structure(type(self).__name__, names, stepper, draw, span, space, noise_parameters=noise)
+        parts = _parts(step, names, dict(parameters), self.time_unit, **optional)
+        parts["noise_parameters"] |= noise
+        span = checked_spin_up(spin_up, self.dt)
+        structure = Structure(
+            type(self).__name__, names, initial=draw, spin_up=span, space=space, uses_time=True, **parts
+        )
         given = {
             "parameters": dict(parameters),
             "initial": initial,
@@ -92,6 +123,7 @@ class Function(Model):
             "positions": None if space.positions is None else space.positions.tolist(),
             "period": None if space.period is None else space.period.tolist(),
         }
+        given |= {name: value for name, value in optional.items() if value}
         self._set(_step=step, _given=given, _structure=structure)
 
     def _arguments(self) -> dict[str, Any]:
@@ -133,23 +165,42 @@ class Function(Model):
 class PythonStepper(Stepper):
     step: Callable[..., Any]
     parameters: Mapping[str, Any]
-    schemes = ("euler",)
+    inputs: tuple[str, ...]
+    limits: np.ndarray | None  # (2, variable)
+    equation: core.Equation
+    schemes = ("euler", "map")
+    is_native = False
 
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
         seed, purpose, first_member, cycle = journey.stream
         state, rng = np.array(start, paths.dtype, order="C"), generator(seed, purpose, first_member + cycle)
-        for number, (time, dt, count) in enumerate(journey.legs.tolist()):
+        is_derived, number = max(journey.kept, default=0) >= state.shape[1], 0
+        for leg in journey.legs:
+            (time, dt, count), known = leg[:3].tolist(), dict(zip(self.inputs, leg[INPUTS:].tolist(), strict=False))
             for step in range(int(count)):
-                state = self._stepped(state, time + step * dt, dt, rng)
+                state = self._stepped(state, time + step * dt, dt, rng, known)
                 if not np.isfinite(state).all():
                     member, variable = np.argwhere(~np.isfinite(state))[0].tolist()
                     raise FloatingPointError(time + (step + 1) * dt, first_member + member, variable)
-            paths[number] = state if journey.kept == range(state.shape[1]) else state[:, journey.kept]
+                if self.limits is not None:
+                    state.clip(*self.limits, out=state)
+            if not leg[SAVED]:
+                continue
+            if is_derived:
+                now = journey._replace(
+                    legs=at_rest(leg[None]), stream=journey.stream._replace(cycle=cycle + number), report=None
+                )
+                NativeStepper(self.equation).advance(state, now, paths[number : number + 1])
+            else:
+                paths[number] = state if journey.kept == range(state.shape[1]) else state[:, journey.kept]
+            number += 1
             if journey.report:
-                journey.report((number + 1) / len(paths))
+                journey.report(number / len(paths))
 
-    def _stepped(self, x: np.ndarray, time: float, dt: float, rng: np.random.Generator) -> np.ndarray:
-        result = self.step(x, time, dt, rng, **self.parameters)
+    def _stepped(
+        self, x: np.ndarray, time: float, dt: float, rng: np.random.Generator, known: dict[str, float]
+    ) -> np.ndarray:
+        result = self.step(x, time, dt, rng, **self.parameters, **known)
         if result is None:
             raise ValueError(f"The step function returned None. Return the new state, of the shape {x.shape}.")
         if hasattr(result, "detach"):
@@ -169,6 +220,38 @@ class PythonStepper(Stepper):
         if moved.dtype.kind not in "fiu":
             raise TypeError(f"The step function returned values of the type {moved.dtype}. Return real numbers.")
         return moved if moved is x else np.array(moved, x.dtype, order="C")
+
+
+def _parts(
+    step: Callable[..., Any],
+    names: tuple[str, ...],
+    parameters: dict[str, Any],
+    unit: str | None,
+    inputs: list[str],
+    bounds: dict[str, Any],
+    observe: dict[str, str],
+) -> dict[str, Any]:
+    """Those of a `Structure`. The core gets a model that stands still, with the bounds and the laws."""
+    numbers = {name: float(value) for name, value in parameters.items() if isinstance(value, Real)}
+    readout = Readout(parser := Parser(names, list(numbers), inputs, None, unit), observe)
+    limits = {name: interval(name, pair) for name, pair in bounds.items()} | readout.bounds()
+    rows = {name: row for row, name in enumerate(names)} | {name: each.row for name, each in readout.derived.items()}
+    known = len(inputs) + 2 * parser.uses_calendar
+    rules = readout.bind(numbers, known) | {"bounds": [(rows[name], *ends) for name, ends in limits.items()]}
+    still = [("copy", ("drift", 0, 0), [("scalar", 1, 0)])]
+    equation = core.program(
+        [0.0] * len(names), 1, len(names), 0, [0, 0], [], still, [], known=[0] * (known + 1), **rules
+    )
+    ends = np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T if bounds else None
+    return {
+        "stepper": PythonStepper(step, parameters, tuple(inputs), ends, equation),
+        "noise_parameters": frozenset(parser.graph.leaves(readout.shapes, "parameter")),
+        "inputs": tuple(inputs),
+        "bounds": limits,
+        "derived": readout.derived,
+        "laws": readout.laws,
+        "uses_calendar": parser.uses_calendar,
+    }
 
 
 def _plain(value: Any) -> Any:

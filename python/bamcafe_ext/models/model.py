@@ -1,11 +1,12 @@
 """What every model is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -15,6 +16,18 @@ from bamcafe_ext.models.space import Points, Space
 from bamcafe_ext.models.stepper import Stepper
 
 MOST_VARIABLES = 1 << 24
+
+
+class Derived(NamedTuple):
+    """A definition, or the draws of a column that has a law."""
+
+    row: int  # in the core's ensembles, after the variables
+    reads: tuple[int, ...]  # the variables that it depends on, nearest first
+
+
+class Law(NamedTuple):
+    kind: str
+    variable: str  # of its draws: the column's own name, unless the model uses that
 
 
 @dataclass(frozen=True)
@@ -31,10 +44,43 @@ class Structure:
     noise_parameters: frozenset[str] = frozenset()  # those that calibration keeps positive
     sizes: frozenset[str] = frozenset()  # parameters that are whole numbers
     takes_initial: bool = True
+    scheme: str = "euler"
+    inputs: tuple[str, ...] = ()
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of variables and of draws
+    derived: dict[str, Derived] = field(default_factory=dict)
+    laws: dict[str, Law] = field(default_factory=dict)  # by column
+    families: tuple[tuple[str, ...], ...] = ()  # what is derived at every site, like the space's fields
+    has_totals: bool = False
+    has_domain: bool = False  # whether it takes a root, a logarithm or a power of its state
+    uses_calendar: bool = False
+    uses_time: bool = False  # other than through the calendar
+
+    @property
+    def usual(self) -> tuple[str, ...]:
+        """What is forecast by default."""
+        return (*(self.forecast or self.variables), *self.drawn.values())
+
+    @property
+    def drawn(self) -> dict[str, str]:
+        """The variable that holds each column's draws."""
+        return {column: law.variable for column, law in self.laws.items()}
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        return {row: name for name, row in self.places.items()}
+
+    def limits(self, names: Sequence[str]) -> np.ndarray:
+        """The lowest and the highest values: (2, name)."""
+        return np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in names]).reshape(-1, 2).T
+
+    def named(self, variables: Sequence[str] | str | None) -> list[str]:
+        return [self.names[row] for row in self.indices(variables)]
 
     @cached_property
     def places(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.variables)}
+        return {name: index for index, name in enumerate(self.variables)} | {
+            name: each.row for name, each in self.derived.items()
+        }
 
     def indices(self, variables: Sequence[str] | str | None) -> list[int]:
         """The positions of `variables` in the state."""
@@ -46,10 +92,10 @@ class Structure:
         names = [str(name) for name in np.ravel(np.asarray(variables if as_array else list(variables)))]
         for name in names:
             if name not in self.places:
-                message = f"{name!r} is not a variable of {self.name} ({listed(self.variables)})."
+                message = f"{name!r} is not a variable of {self.name} ({listed(self.places)})."
                 if f"{name}1" in self.places:
                     raise ValueError(f"{message} Name each site that you want, as in ['{name}1', '{name}2'].")
-                raise ValueError(message + near_miss(name, self.variables[:1000]))
+                raise ValueError(message + near_miss(name, list(self.places)[:1000]))
         if not names or len(set(names)) < len(names):
             raise ValueError(f"variables is [{listed(names)}]. Name at least one variable, and each only once.")
         return [self.places[name] for name in names]
@@ -64,7 +110,7 @@ class Model(ABC):
     parameters : mapping
     dt : float
         The default time step.
-    time_unit : None, "hour", "day", "month" or "year"
+    time_unit : None, "second", "minute", "hour", "day", "week", "month" or "year"
         What one unit of model time is, on a dated record.
     """
 
@@ -184,6 +230,57 @@ def checked_initial(initial: Any, names: Sequence[str]) -> dict[str, tuple[float
             number(f"The initial std of {name!r}", pair[1], 0),
         )
     return checked
+
+
+def checked_bounds(bounds: Any, names: Sequence[str]) -> dict[str, list[float | None]]:
+    """With None for no limit, as JSON has no infinity."""
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError("bounds must map a variable to its (low, high), as in {'S': (0, None)}.")
+    checked, known = {}, set(names)
+    for name, pair in (bounds or {}).items():
+        if name not in known:
+            hint = near_miss(name, names[:1000]) or " A parameter's bounds go to calibrate."
+            raise ValueError(f"bounds names {name!r}, which is not a variable.{hint}")
+        low, high = interval(name, pair)
+        checked[name] = [end if math.isfinite(end) else None for end in (low, high)]
+    return checked
+
+
+def interval(name: str, pair: Any) -> tuple[float, float]:
+    if isinstance(pair, str) or not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+        raise TypeError(f"The bounds of {name!r} are {shown(pair)}. Give (lowest, highest), with None for no limit.")
+    low, high = (
+        none if limit is None or limit == none else number(f"A bound of {name!r}", limit)
+        for limit, none in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if low >= high:
+        raise ValueError(
+            f"The bounds of {name!r} are {low:g} to {high:g}, which leaves no range. Give the lowest first."
+        )
+    return low, high
+
+
+def checked_names(kind: str, names: Any) -> list[str]:
+    found = (
+        []
+        if names is None
+        else [names]
+        if isinstance(names, str)
+        else list(names)
+        if hasattr(names, "__iter__")
+        else [0]
+    )
+    if not all(isinstance(name, str) for name in found):
+        raise TypeError(f"{kind} must be a list of names, not {shown(names)}.")
+    return [str(name) for name in found]
+
+
+def checked_laws(observe: Any) -> dict[str, str]:
+    if not isinstance(observe, Mapping | None) or not all(
+        isinstance(part, str) for pair in (observe or {}).items() for part in pair
+    ):
+        raise TypeError(f"observe must map a column to its law, as in {{'cases': 'poisson(I)'}}, not {shown(observe)}.")
+    return dict(observe or {})
 
 
 def checked_spin_up(spin_up: Any, dt: float) -> float:

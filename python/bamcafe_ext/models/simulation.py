@@ -16,6 +16,7 @@ from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory, resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
 from bamcafe_ext.data.clock import Clock, spell
+from bamcafe_ext.data.inputs import Inputs, Timetable
 from bamcafe_ext.models.integration import Integration
 from bamcafe_ext.models.model import Model
 from bamcafe_ext.models.starts import climate, for_members, given_start
@@ -33,11 +34,12 @@ def simulate(
     save_every: float | None = None,
     members: int | None = None,
     variables: Sequence[str] | None = None,
-    scheme: str = "euler",
+    scheme: str | None = None,
     dtype: str = "float64",
     seed: int | None = None,
     threads: int | None = None,
     chunks: int | None = None,
+    inputs: Any = None,
 ) -> xr.DataArray:
     """Run an ensemble of a model.
 
@@ -59,13 +61,15 @@ def simulate(
     members : int, optional
         By default the rows of `x0`, else 1.
     variables : list of str, optional
-        The variables to save, by default all.
-    scheme : "euler" or "rk4"
-        Euler–Maruyama, or a Runge–Kutta step of the drift and then the Euler noise increment.
+        The variables to save, by default all, with a draw of each column that has a law. Definitions can be named too.
+    scheme : "euler", "rk4" or "map", optional
+        Euler–Maruyama, or a Runge–Kutta step of the drift and then the Euler noise increment. By default the model's.
     dtype : "float64" or "float32"
     seed, threads : int, optional
     chunks : int, optional
         Return a lazy Dask-backed array, in chunks of this many members. Each chunk uses one thread by default.
+    inputs : table by time, optional
+        The model's known series. A row's value holds from the row before up to its own time.
 
     Returns
     -------
@@ -81,7 +85,10 @@ def simulate(
     run = Integration.checked(model, dt, scheme, dtype, resolve_seed(seed), threads)
     duration = number("duration", duration, 0)
     interval = (duration or 1.0) if save_every is None else positive("save_every", save_every)
-    kept = run.structure.indices(variables)
+    structure = run.structure
+    kept = structure.indices(
+        [*model.variables, *structure.drawn.values()] if variables is None and structure.laws else variables
+    )
     given = None if x0 is None else given_start(x0, model, run.dtype)
     members = whole("members", members, 1, 2**62) if members is not None else 1 if given is None else len(given)
     given = None if given is None else for_members(given, members)
@@ -106,8 +113,16 @@ def simulate(
     if not clock.reaches(origin + duration):
         raise ValueError(f"A duration of {duration:g} {clock.unit}s runs past the last date. Give start as a number.")
     offsets = np.append(interval * np.arange(math.ceil(intervals * (1 - 1e-12))), duration)
-    legs = run.legs(0, offsets)
-    legs[:, 0] += origin
+    run = dataclasses.replace(run, clock=clock)
+    if structure.inputs:
+        known = None if inputs is None else Inputs.of(inputs, clock, structure.inputs)
+        run = dataclasses.replace(run, inputs=Timetable.of(known, structure.inputs, clock))
+    elif inputs is not None:
+        raise ValueError(f"inputs were given, but {structure.name} has none. Name them in the model's inputs.")
+    # Counting from zero keeps more digits of the steps, which serves unless the legs depend on the time.
+    counted_from = origin if structure.inputs or structure.uses_calendar else 0
+    legs = run.legs(counted_from, counted_from + offsets)
+    legs[:, 0] += origin - counted_from
     labels = np.append(label, clock.labels(origin + offsets)[1:])
     if not (labels[1:] > labels[:-1]).all():
         raise ValueError(
@@ -115,12 +130,13 @@ def simulate(
             "Save less often, or give start as a number nearer zero."
         )
 
-    job = _Job(dataclasses.replace(run, clock=clock), legs, kept)
+    job = _Job(run, legs, kept, len(labels), interval)
     paths = job.members(0, members, given) if chunks is None else job.lazily(members, at_once, given)
     settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
+    settings |= {"drawn": structure.drawn} if structure.laws else {}
     return xr.DataArray(
         paths,
-        {"time": labels, "variable": [model.variables[i] for i in kept]},
+        {"time": labels, "variable": [structure.names[i] for i in kept]},
         ("time", "member", "variable"),
         "state",
         attributes(seed=run.seed, model=repr(model), **settings, save_every=save_every and interval),
@@ -132,10 +148,12 @@ class _Job:
     run: Integration
     legs: np.ndarray
     kept: list[int]
+    times: int
+    interval: float
 
     def members(self, first: int, count: int, start: np.ndarray | None) -> np.ndarray:
         if start is None:
-            start = climate(self.run, count, self.legs[0, 0], Purpose.SIMULATION_START, first)
+            start = climate(self.run, count, self.legs[0, 0], Purpose.SIMULATION_START, first, self.interval)
         with progress("Simulating") as report:
             return self.run.paths(start, self.legs, self.kept, Purpose.SIMULATION, first, report)
 
@@ -143,7 +161,7 @@ class _Job:
         require_extra("dask", "chunks=")
         import dask.array
 
-        shape = (len(self.legs), members, len(self.kept))
+        shape = (self.times, members, len(self.kept))
         chunks = dask.array.core.normalize_chunks((-1, chunk, -1), shape)
         if start is None or start.strides[0] == 0:  # one state for all
             shared, each = None if start is None else start[0].copy(), []

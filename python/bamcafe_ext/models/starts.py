@@ -1,5 +1,6 @@
 """The ensemble that a run starts from: the user's own, or draws from the model's climate."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,8 @@ from bamcafe_ext._runtime.arguments import listed, real_array
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.seeds import Purpose
 from bamcafe_ext.models.integration import DivergenceError, Integration
-from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.model import Model, structure_of
+from bamcafe_ext.models.stepper import INPUTS, SAVED
 
 _SET_INITIAL = "Set the model's initial={'x': (mean, std)} to plausible values, shorten its spin_up, or give x0."
 _SPIN_UP = {Purpose.SIMULATION_START: Purpose.SIMULATION_SPIN_UP, Purpose.SMOOTHER_START: Purpose.SMOOTHER_SPIN_UP}
@@ -28,7 +30,7 @@ def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
         x0 = x0.transpose(..., "variable")
         x0 = x0.to_pandas() if "variable" in x0.indexes else x0.values
     if isinstance(x0, Mapping | pd.Series | pd.DataFrame):
-        labels = list(x0.keys())
+        labels = [name for name in x0.keys() if name not in structure_of(model).derived]  # noqa: SIM118
         if odd := set(labels) ^ set(names):
             raise ValueError(f"x0 and the model's variables differ in {listed(sorted(map(str, odd)))}. Give each once.")
         x0 = _side_by_side(x0, names) if isinstance(x0, Mapping) else x0[names]
@@ -44,6 +46,14 @@ def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
         raise ValueError(
             f"x0 is {start[member, variable]} for {names[variable]!r} of member {member}. "
             f"Give values that are finite in {dtype}."
+        )
+    low, high = structure_of(model).limits(names) if structure_of(model).bounds else (-np.inf, np.inf)
+    if (outside := (start < low) | (start > high)).any():
+        member, variable = np.argwhere(outside)[0]
+        ends = "{:g} to {:g}".format(*structure_of(model).bounds[names[variable]])
+        raise ValueError(
+            f"x0 is {start[member, variable]:g} for {names[variable]!r} of member {member}, outside its bounds ({ends}). "
+            "Start inside them, or widen them."
         )
     return start
 
@@ -64,15 +74,27 @@ def for_members(start: np.ndarray, members: int) -> np.ndarray:
     return np.broadcast_to(start, (members, start.shape[1]))
 
 
-def climate(run: Integration, members: int, time: float, purpose: Purpose, first_member: int = 0) -> np.ndarray:
-    """Independent draws (member, variable) from the model's climate, spun up so as to arrive at `time`."""
+def climate(
+    run: Integration, members: int, time: float, purpose: Purpose, first_member: int = 0, step: float = np.inf
+) -> np.ndarray:
+    """Independent draws (member, variable) from the model's climate, spun up so as to arrive at `time`.
+
+    The inputs hold their values at that time, and the totals restart every `step` before it.
+    """
     structure = run.structure
     mean, std = structure.initial.T
     start = mean + std * core.standard_normal(members, len(mean), run.seed, purpose, first_member, run.threads)
+    start = start.clip(*structure.limits(structure.variables)) if structure.bounds else start
     if structure.spin_up == 0:
         return start.astype(run.dtype)
     remedy = _SET_INITIAL if structure.takes_initial else "To start elsewhere, give x0."
-    legs = run.legs(time - structure.spin_up, np.array([time]))
+    step = min(step, structure.spin_up) if structure.has_totals else structure.spin_up
+    back = step * np.arange(min(np.ceil(structure.spin_up / step - 1e-9), 1e6))
+    legs = dataclasses.replace(run, inputs=None, steps=None).legs(time - structure.spin_up, time - back[::-1])
+    legs[:-1, SAVED] = 0
+    if run.inputs:
+        held = np.repeat(run.inputs.during(np.array([time]), np.array([time])), len(legs), axis=0)
+        legs = np.hstack([legs[:, :INPUTS], held, legs[:, INPUTS:]])
     try:
         with progress("Spinning up") as report:
             state = run.paths(start, legs, range(len(mean)), _SPIN_UP[purpose], first_member, report)[0]

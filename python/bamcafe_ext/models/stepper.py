@@ -11,7 +11,8 @@ from bamcafe_ext._native import core
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.seeds import Purpose
 
-SCHEMES = ("euler", "rk4")
+SCHEMES = ("euler", "rk4", "map")
+STEPS, RESTARTS, SAVED, INPUTS = 2, 3, 4, 5  # columns of the legs
 
 
 class Stream(NamedTuple):
@@ -24,8 +25,8 @@ class Stream(NamedTuple):
 
 
 class Journey(NamedTuple):
-    legs: np.ndarray  # (leg, 3): the start, the step and the number of steps
-    kept: Sequence[int]  # the variables to save after each
+    legs: np.ndarray  # rows of: start, step, number of steps, whether totals restart, whether it is saved, inputs
+    kept: Sequence[int]  # the rows of the ensemble to save
     scheme: str
     stream: Stream
     threads: int
@@ -34,11 +35,12 @@ class Journey(NamedTuple):
 
 class Stepper(ABC):
     schemes: tuple[str, ...] = SCHEMES
-    equation: core.Equation | None = None  # with one, a whole cycle of the smoother stays in C++
+    equation: core.Equation  # it has the model's bounds and laws, whoever takes the steps
+    is_native = True  # then a whole cycle of the smoother stays in C++
 
     @abstractmethod
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
-        """Fill `paths` (leg, member, kept variable) from `start` (member, variable).
+        """Fill `paths` (saved leg, member, kept row) from `start` (member, variable).
 
         A state that is not finite raises FloatingPointError(time, member, variable).
         """
@@ -53,4 +55,12 @@ class NativeStepper(Stepper):
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
         legs, kept, scheme, stream, threads, report = journey
         start = np.ascontiguousarray(start, paths.dtype)
-        core.simulate(paths, self.equation, start, legs, kept, scheme, *stream[:3], threads, report)
+        core.simulate(paths, self.equation, start, legs, kept, scheme, *stream, threads, report)
+
+
+def at_rest(legs: np.ndarray) -> np.ndarray:
+    """The ends of the saved legs, as legs of no steps."""
+    ends = legs[legs[:, SAVED] > 0]
+    ends[:, 0] += ends[:, 1] * ends[:, STEPS]
+    ends[:, [STEPS, RESTARTS]] = 0
+    return ends

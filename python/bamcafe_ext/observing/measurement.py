@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bamcafe_ext._runtime.arguments import listed, near_miss
-from bamcafe_ext.models.model import Structure
+from bamcafe_ext.models.model import Derived, Structure
 
 
 class Measurement(ABC):
@@ -23,19 +23,24 @@ class Measurement(ABC):
     @abstractmethod
     def native(self) -> Any: ...
 
+    @abstractmethod
+    def refuses(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which of the column's values it cannot have made or weigh, and what to do about them."""
+
 
 @dataclass(frozen=True)
 class WeightedSum(Measurement):
     """A weighted sum of variables, with a normal error of the size that each row states."""
 
-    weights: dict[int, float]
+    weights: dict[int, float]  # by row of the ensemble
+    variables: dict[int, float]  # the same, with each definition in terms of what it reads
 
     @classmethod
     def checked(cls, column: str, weights: Mapping[str, float], structure: Structure) -> "WeightedSum":
         for name in (name for name in weights if name not in structure.places):
             whose, hint = (
-                f"{structure.name} ({listed(structure.variables)})",
-                near_miss(name, structure.variables[:1000]),
+                f"{structure.name} ({listed(dict.fromkeys([*structure.variables, *structure.laws]))})",
+                near_miss(name, list(structure.places)[:1000]),
             )
             if name != column:
                 raise ValueError(f"The operator of column {column!r} names {name!r}, not a variable of {whose}.{hint}")
@@ -43,15 +48,52 @@ class WeightedSum(Measurement):
                 f"Column {column!r} is not a variable of {whose}.{hint} Rename it, or define it with "
                 f"operator={{{column!r}: {{{structure.variables[0]!r}: 1}}}}."
             )
-        return cls({structure.places[name]: weight for name, weight in weights.items()})
+        if drawn := [name for name in weights if name in structure.derived and name in structure.drawn.values()]:
+            raise ValueError(
+                f"Column {column!r} is made of {drawn[0]!r}, which has a law. Observe that under its own name."
+            )
+        rows = {structure.places[name]: weight for name, weight in weights.items()}
+        reads = {
+            name: structure.derived[name].reads if name in structure.derived else [structure.places[name]]
+            for name in weights
+        }
+        return cls(rows, {place: weight for name, weight in weights.items() for place in reads[name]})
 
     @property
     def reads(self) -> dict[int, float]:
-        return self.weights
+        return self.variables
 
     @property
     def native(self) -> list[tuple[int, float]]:
         return list(self.weights.items())
+
+    def refuses(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, str]:
+        return np.isnan(errors), "with no error_std. Give the column one, or give it a law in the model's observe."
+
+
+@dataclass(frozen=True)
+class TypedLaw(Measurement):
+    """One of the model's laws. The core knows it by the row of its draws."""
+
+    kind: str
+    draws: Derived
+
+    @property
+    def reads(self) -> dict[int, float]:
+        return dict.fromkeys(self.draws.reads, 1.0)
+
+    @property
+    def native(self) -> list[tuple[int, float]]:
+        return [(self.draws.row, 1.0)]
+
+    def refuses(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, str]:
+        if self.kind == "lognormal":
+            return (
+                values <= 0,
+                "but a lognormal law gives only values above zero. Mark it as missing, or use another law.",
+            )
+        is_count = self.kind not in ("normal", "student")
+        return (values < 0) & is_count, f"but a {self.kind} count cannot be negative. Mark it as missing with NaN."
 
 
 @dataclass(frozen=True)
@@ -62,4 +104,18 @@ class Instruments:
     correlation: np.ndarray | None  # (column, column)
 
     def measurements(self, structure: Structure) -> list[Measurement]:
-        return [WeightedSum.checked(column, weights, structure) for column, weights in self.operator.items()]
+        found: list[Measurement] = []
+        for column, weights in self.operator.items():
+            if (law := structure.laws.get(column)) is None:
+                found.append(WeightedSum.checked(column, weights, structure))
+            elif weights == {column: 1} and self.correlation is None:
+                found.append(TypedLaw(law.kind, structure.derived[law.variable]))
+            else:
+                raise ValueError(
+                    f"Column {column!r} has a law, so it takes no operator or error_correlation. Drop them."
+                )
+        return found
+
+    def in_variables(self, drawn: Mapping[str, str]) -> dict[str, dict[str, float]]:
+        """The operator on a forecast's variables. A column that is `drawn` from a law is one of them."""
+        return {column: {drawn[column]: 1.0} if column in drawn else row for column, row in self.operator.items()}

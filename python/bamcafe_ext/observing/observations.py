@@ -11,6 +11,7 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, real_array, shown
 from bamcafe_ext.data.calendars import DATES
 from bamcafe_ext.data.clock import Clock, spell
+from bamcafe_ext.data.inputs import Inputs
 from bamcafe_ext.data.records import Rows, Table, keeping_labels, take_in
 from bamcafe_ext.observing.measurement import Instruments
 from bamcafe_ext.observing.record import Record
@@ -27,11 +28,14 @@ class Observations:
         Columns are named after model variables, or defined by `operator`. Times are numbers in the model's unit, or
         dates. NaN means not observed. Rows may come in any order.
     error_std : number, mapping by column, or table shaped like `data`
-        The standard deviation of the observation errors.
+        The standard deviation of the observation errors. A column with a law in the model needs none.
     operator : mapping, optional
         Defines a column as a weighted sum of variables: ``{"total": {"u1": 1, "u2": 1}}``.
     error_correlation : matrix (column, column), optional
         The correlation of the errors within a row. It cannot be combined with localisation.
+    inputs : table by time, optional
+        The model's known series. A row's value holds from the row before up to its own time. The rows may run past
+        the last observation, and a forecast then uses them.
 
     Examples
     --------
@@ -43,10 +47,11 @@ class Observations:
     def __init__(
         self,
         data: Any,
-        error_std: Any,
+        error_std: Any = None,
         *,
         operator: Mapping[str, Mapping[str, float]] | None = None,
         error_correlation: Any = None,
+        inputs: Any = None,
     ) -> None:
         table = take_in("data", data)
         columns, labels, values = [str(column) for column in table.columns], table.labels, table.values
@@ -55,7 +60,8 @@ class Observations:
             raise ValueError(f"Column {columns[column]!r} is infinite at {spell(labels[row])}. Use NaN for no value.")
         rows, kept = _in_order(Rows(labels, values, _errors(error_std, columns, table)), columns)
         instruments = Instruments(_operator(operator, columns), _correlation(error_correlation, columns))
-        self._record = Record(rows, instruments, table.clock, table.stamps[kept])
+        known = None if inputs is None else Inputs.of(inputs, table.clock)
+        self._record = Record(rows, instruments, table.clock, table.stamps[kept], known)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -64,8 +70,13 @@ class Observations:
 
     @property
     def error_std(self) -> pd.DataFrame:
-        """The errors' standard deviations, shaped like `data`."""
+        """The errors' standard deviations, shaped like `data`. They are NaN where none was given."""
         return self._record.frame(self._record.rows.error_std)
+
+    @property
+    def inputs(self) -> pd.DataFrame | None:
+        """The known series, over (time, input)."""
+        return self._record.inputs and self._record.inputs.frame.rename_axis("time")
 
     @property
     def operator(self) -> dict[str, dict[str, float]]:
@@ -105,13 +116,20 @@ def restored_record(state: Mapping[str, Any]) -> Record:
     """What `Record.state` gave, checked as a user's input would be."""
     clock, operator = Clock.restored(state["clock"]), state["operator"]
     data = pd.DataFrame(state["values"], state["time"].view(DATES) if clock.unit else state["time"], list(operator))
-    obs = Observations(data, state["error_std"], operator=operator, error_correlation=state["error_correlation"])
-    return dataclasses.replace(obs._record, clock=clock, stamps=None)
+    errors = np.where(absent := np.isnan(state["error_std"]), 1, state["error_std"])
+    record = Observations(data, errors, operator=operator, error_correlation=state["error_correlation"])._record
+    rows = dataclasses.replace(record.rows, error_std=np.where(absent, np.nan, record.rows.error_std))
+    return Record(
+        rows, record.instruments, clock, inputs=state.get("inputs") and Inputs.restored(state["inputs"], clock)
+    )
 
 
 def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
     labels, values = data.labels, data.values
-    if given is None or isinstance(given, str | bool):
+    if given is None:
+        return np.broadcast_to(np.nan, values.shape)
+    stated = np.ones(len(columns), bool)
+    if isinstance(given, str | bool):
         raise TypeError(f"error_std is {shown(given)}. Give a number, a mapping by column, or a table like the data.")
     given = keeping_labels(given)
     by_column = isinstance(given, pd.Series) and (
@@ -119,15 +137,20 @@ def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
     )
     if by_column or (isinstance(given, Mapping) and not isinstance(given, xr.Dataset)):
         given = {str(column): value for column, value in given.items()}
-        _require_columns("error_std", given, columns)
-        errors = np.array([number(f"error_std of column {column!r}", given[column]) for column in columns])
+        _require_columns("error_std", given, columns, every=False)
+        stated = np.array([given.get(column) is not None for column in columns])
+        errors = np.full(len(columns), np.nan)
+        errors[stated] = [
+            number(f"error_std of column {column!r}", given[column]) for column in np.array(columns)[stated].tolist()
+        ]
     elif isinstance(given, pd.DataFrame | pd.Series) or "time" in getattr(given, "dims", ()):
         if getattr(given, "ndim", 2) == 1 and len(columns) == 1:
             given = given.rename(columns[0])
         found, _, _, times, errors = take_in("error_std", given, data.clock)
         names = [str(name) for name in found]
-        _require_columns("error_std", names, columns)
-        errors = errors[:, [names.index(column) for column in columns]]
+        _require_columns("error_std", names, columns, every=False)
+        errors = pd.DataFrame(errors, columns=names).reindex(columns=columns).to_numpy()
+        stated = ~np.isnan(errors).all(axis=0)
         if not np.array_equal(times, labels):
             index = pd.Index(times)
             if index.has_duplicates or (absent := index.get_indexer(labels) < 0).any():
@@ -144,7 +167,7 @@ def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
                 "Give a number, a mapping by column, or a table shaped like the data."
             )
     table = np.broadcast_to(errors, values.shape)
-    bad = ~((table >= _ERROR_RANGE[0]) & (table <= _ERROR_RANGE[1]))
+    bad = stated & ~((table >= _ERROR_RANGE[0]) & (table <= _ERROR_RANGE[1]))
     if errors.ndim == 2:
         bad &= ~np.isnan(values)
     if bad.any():

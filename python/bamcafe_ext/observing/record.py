@@ -10,6 +10,7 @@ import pandas as pd
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, shown
 from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.inputs import Inputs
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.observing.measurement import Instruments
 
@@ -20,6 +21,7 @@ class Record:
     instruments: Instruments
     clock: Clock
     stamps: pd.Index | None = None  # as they were given, for the clock of an earlier record to read
+    inputs: Inputs | None = None  # they may run past the rows
 
     @property
     def columns(self) -> list[str]:
@@ -43,7 +45,7 @@ class Record:
     def up_to_last_value(self) -> Self:
         """A forecast starts from the last real observation, and a later update can still fill the rows after it."""
         count = self.rows.observed().max(initial=-1) + 1
-        if 0 < count < len(self.rows):
+        if 0 < count < len(self.rows) and self.inputs is None:  # else they are there for their inputs
             warnings.warn(
                 f"The last {len(self.rows) - count} rows of the record are missing, so the forecast starts from the "
                 f"last real observation, at {self.clock.spell(self.rows.labels[count - 1])}.",
@@ -84,6 +86,14 @@ class Record:
         values[:, places], errors[:, places] = rows.values, rows.error_std
         return Rows(rows.labels, values, errors)
 
+    def with_inputs_of(self, other: "Record") -> Self:
+        """With what `other` knows of the inputs after this record's last row."""
+        if self.inputs is None or other.inputs is None:
+            return self
+        return dataclasses.replace(
+            self, inputs=self.inputs.continued(other.inputs.read_by(self.clock), self.rows.labels[-1])
+        )
+
     def state(self) -> dict[str, Any]:
         rows, correlation = self.rows, self.instruments.correlation
         return {
@@ -93,4 +103,5 @@ class Record:
             "time": rows.labels.view(np.int64) if self.clock.unit else rows.labels,
             "values": rows.values,
             "error_std": rows.error_std,
+            "inputs": self.inputs and self.inputs.state(),
         }

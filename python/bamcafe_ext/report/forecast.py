@@ -46,9 +46,17 @@ class IssuedForecast:
         return record.frame(record.rows.values)
 
     @cached_property
+    def points(self) -> pd.DataFrame:
+        """The same for figures, where a column with a law goes with the variable of its draws too."""
+        drawn = structure_of(self.forecaster.model).drawn
+        return self.observed.assign(
+            **{name: self.observed[column] for column, name in drawn.items() if column in self.observed}
+        )
+
+    @cached_property
     def variables(self) -> list[str]:
         """Those that the report and the table show."""
-        return self.fit.featured(self.forecaster.variables, list(self.observed))
+        return self.fit.featured(self.forecaster.variables, list(self.points))
 
     @cached_property
     def times(self) -> list[str]:
@@ -106,7 +114,12 @@ def forecast_page(issued: IssuedForecast) -> Report:
     if events:
         figure = chances(issued.dataset["probability"], events, fit.forecaster.model.time_unit)
         results.append(Section("Chances", [Picture(figure, "The chance that the condition holds at each time.")]))
-    results += [_densities(issued), *_new_observations(issued), _recovered(issued, past)]
+    results += [
+        _densities(issued),
+        *fit.sources(issued.variables),
+        *_new_observations(issued),
+        _recovered(issued, past),
+    ]
     return fit.page(issued.title, _summary(issued, events), results)
 
 
@@ -117,7 +130,8 @@ def _summary(issued: IssuedForecast, events: Mapping[str, str]) -> list[str]:
     unit = f"\N{NO-BREAK SPACE}{issued.fit.units[name]}" if name in issued.fit.units else ""
     paragraphs = [
         f"The forecast starts from the last observation, at {start}. At {times[-1]}, the mean of {name} is "
-        f"{mean}{unit}, with a 90% chance of {low} to {high}{unit}."
+        f"{mean}{unit}, with a 90% chance of {low} to {high}{unit}.",
+        issued.fit.origin(name),
     ]
     for event, label in events.items():
         values = issued.dataset["probability"].sel(event=event).values
@@ -134,7 +148,7 @@ def _summary(issued: IssuedForecast, events: Mapping[str, str]) -> list[str]:
 def _forecast(issued: IssuedForecast, past: xr.Dataset) -> Section:
     dataset, shown, model = issued.dataset, issued.variables, issued.forecaster.model
     fan = fan_chart(
-        dataset["quantiles"], shown, issued.observed, posterior=past, units=issued.fit.units, time_unit=model.time_unit
+        dataset["quantiles"], shown, issued.points, posterior=past, units=issued.fit.units, time_unit=model.time_unit
     )
     note = among(shown, issued.forecaster.variables)
     blocks: list[Block] = [Picture(fan, f"The forecast's median and central intervals, after the recent past.{note}")]
@@ -159,19 +173,21 @@ def _densities(issued: IssuedForecast) -> Section:
     ends = part.quantile([0.002, 0.998])
     low, high = ends.min(["quantile", "lead"]), ends.max(["quantile", "lead"])
     grid = low + (high - low) * xr.DataArray(np.linspace(-0.05, 1.05, _DENSITY_POINTS), dims="point")
+    bounds = structure_of(issued.forecaster.model).limits(issued.variables)
+    grid = grid.clip(*(xr.DataArray(ends, dims="variable") for ends in bounds))
     figure = densities(part.pdf(grid), issued.variables, units=issued.fit.units)
     return Section("Densities", [Picture(figure, "The forecast's whole distribution at some leads.")])
 
 
 def _recovered(issued: IssuedForecast, past: xr.Dataset) -> Section:
     units, time_unit = issued.fit.units, issued.forecaster.model.time_unit
-    figure = recovered(past, issued.variables, issued.observed, units=units, time_unit=time_unit)
+    figure = recovered(past, issued.variables, issued.points, units=units, time_unit=time_unit)
     caption = "What the model and the observations together say about the end of the record, hidden variables included."
     return Section("Recovered variables", [Picture(figure, caption)])
 
 
 def _recent_estimates(issued: IssuedForecast) -> xr.Dataset:
-    """The window that the networks read, which is all that a saved forecaster holds of the past."""
+    """The latest rows, which are all that a saved forecaster holds of the past."""
     present = fitted_of(issued.forecaster).present
     recent, dims = present.recent, ("time", "variable")
     return xr.Dataset(

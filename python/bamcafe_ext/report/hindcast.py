@@ -9,20 +9,22 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bamcafe_ext.forecasting.forecaster import fitted_of
-from bamcafe_ext.report.figures.scores import rank_histograms, skill
+from bamcafe_ext.models.model import structure_of
+from bamcafe_ext.report.figures.scores import rank_histograms, skill, skill_ratio
 from bamcafe_ext.report.formatting import spell_times, thinned
 from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
 from bamcafe_ext.report.sections import FitSummary, among
-from bamcafe_ext.verification.hindcast import Hindcast
+from bamcafe_ext.verification.hindcast import REFERENCE, Hindcast
 
 _TABLE_LEADS = 12
 _OFF_THE_SCALE = 2  # times the worst of the other systems
 _SYSTEMS = {
     "bamcafe": "The forecast under test.",
     "physics": "The model's own ensemble, run on from the same observations.",
-    "autoregression": "A linear regression on the column's own past.",
+    "autoregression": "A regression on the past of several columns, the season and the inputs.",
     "persistence": "The latest value, with the spread of the training period's changes.",
     "climatology": "The training period's values, with their seasonal cycle if they have one.",
+    "network": "The network alone, which is the method of Chen and Li (2021).",
 }
 
 
@@ -42,9 +44,22 @@ def hindcast_page(result: Hindcast, fit: FitSummary) -> Report:
             for name in chosen[:2]
         ]
 
-    bands = f"The bands are {scores.attrs['confidence']:.0%} intervals from a block bootstrap over the starts."
+    band = (
+        f"The band is the forecast's {scores.attrs['confidence']:.0%} interval, from a block bootstrap over the starts."
+    )
+    some = scores.sel(variable=chosen)
+    ratio = skill_ratio(
+        some["crps"],
+        REFERENCE,
+        some["crps_ratio_lower"].sel(system="bamcafe", drop=True),
+        some["crps_ratio_upper"].sel(system="bamcafe", drop=True),
+    )
+    caption = (
+        f"CRPS scores the whole distribution. Below 1, a system beats the {REFERENCE}; one far worse runs off the top."
+    )
     scored: list[Block] = [
-        Picture(lines("crps", "corr"), f"CRPS scores the whole distribution, and lower is better. {bands}{note}"),
+        Picture(ratio, f"{caption} {band}{note}"),
+        Picture(lines("crps", "corr"), f"The same in the record's units, and the correlation of the mean.{note}"),
         *tables("crps", "CRPS"),
         *tables("corr", "Correlation"),
     ]
@@ -60,13 +75,16 @@ def hindcast_page(result: Hindcast, fit: FitSummary) -> Report:
         Picture(lines("rmse", "spread"), "The spread of a reliable forecast is about as large as its RMSE."),
     ]
     results = [Section("Skill by lead", scored), Section("Rank histograms", [ranks]), Section("Coverage", coverage)]
+    drawn = structure_of(result.forecaster.model).drawn
+    forecast = [name for column in chosen if (name := drawn.get(column, column)) in result.forecaster.variables]
+    forecast = forecast or result.forecaster.variables[:1]
+    results[1:1] = fit.sources(forecast)
     title = f"Hindcast: {fit.title}" if fit.title else f"Hindcast of {fit.file}"
-    return fit.page(title, result.verdict, results, _method(result))
+    return fit.page(title, [*result.verdict, fit.origin(forecast[0])], results, _method(result))
 
 
 def _skill(scores: xr.Dataset, variables: list[str], units: Mapping[str, str], *metrics: str) -> Figure:
-    # Every system's coverage is near 0.9, where five bands would hide each other.
-    banded = scores.sel(system=["bamcafe"]) if "coverage90" in metrics else scores
+    banded = scores.sel(system=["bamcafe"])  # more bands would hide each other
     lower, upper = (xr.Dataset({name: banded[f"{name}_{end}"] for name in metrics}) for end in ("lower", "upper"))
     figure = skill(scores, metrics, variables, lower=lower, upper=upper, units=units)
     # On a record with seasons, persistence is so poor that it would press the other lines together.
@@ -85,4 +103,6 @@ def _method(result: Hindcast) -> Section:
         f"Everything was fitted on the record up to {result.scores.attrs['train_until']}. There are {len(starts):,} "
         f"starts, from {first} to {last}, and none saw a later observation."
     )
-    return Section("What was compared", [text, Facts(_SYSTEMS)])
+    return Section(
+        "What was compared", [text, Facts({name: _SYSTEMS[name] for name in result.scores["system"].values.tolist()})]
+    )

@@ -10,15 +10,18 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovations
-from bamcafe_ext.forecasting.forecaster import Forecaster, settings_of
+from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of, settings_of
 from bamcafe_ext.models.description import describe
+from bamcafe_ext.models.model import interval
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
+from bamcafe_ext.report.figures.scores import source_weights
 from bamcafe_ext.report.formatting import format_value
 from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
 
 MOST_ROWS = 24
 
 _ALL_FIT, _FEATURED = 6, 4  # variables
+_SOURCES = {"network": "the network", "physics": "the model's own ensemble", "autoregression": "an autoregression"}
 _HEADINGS = {
     "count": "Values",
     "mean": "Mean (ideally 0)",
@@ -60,18 +63,38 @@ class FitSummary:
         ranked = list(dict.fromkeys([*of_events, *seen[:1], *hidden[:1], *seen[1:2], *hidden[1:2], *variables]))
         return ranked if len(ranked) <= _ALL_FIT else ranked[:_FEATURED]
 
+    def origin(self, variable: str) -> str:
+        """Where the forecast of a variable comes from, in a sentence."""
+        weights = self.forecaster.weights
+        assert weights is not None
+        shares = weights.sel(variable=variable).mean("lead").to_series().sort_values(ascending=False)
+        if shares.iloc[0] > 0.995:
+            return f"The forecast of {variable} comes from {_SOURCES[shares.index[0]]} alone."
+        *first, last = (f"{share:.0%} from {_SOURCES[source]}" for source, share in shares.items() if share >= 0.005)
+        return f"On average over the leads, the forecast of {variable} comes {', '.join(first)}{' and ' * bool(first)}{last}."
+
+    def sources(self, variables: Sequence[str]) -> list[Section]:
+        weights = self.forecaster.weights
+        if weights is None or fitted_of(self.forecaster).source.kind != "blend":
+            return []
+        caption = (
+            "Each source's weight, from its forecasts of rows that it had not learned from. Physics is the model's own "
+            "ensemble, and takes over where the model knows of a forcing that the record never had."
+        )
+        return [Section("Sources", [Picture(source_weights(weights.sel(variable=list(variables))), caption)])]
+
     def page(self, title: str, summary: Sequence[str], results: Sequence[Section], *method: Section) -> Report:
         """The `results`, and then the sections on the fit."""
         forecaster = self.forecaster
-        assert forecaster.history is not None
         parts = [*results, *([] if self.diagnosis is None else [_diagnostics(self.diagnosis, self.posterior)]), *method]
         if self.calibration is not None:
             table = self.calibration.rename(columns=lambda name: name.replace("_", " ").capitalize())
             caption = "Fitted to the observations by maximum likelihood."
             parts.append(Section("Calibration", [Table(table.rename_axis("Parameter"), caption)]))
-        caption = "The networks' loss by epoch. Each keeps its weights from the epoch with the best held-out loss."
-        training = Section("Training", [Picture(training_curve(forecaster.history), caption)])
-        parts += [training, _reading(self), _settings(forecaster)]
+        if forecaster.history is not None:
+            caption = "The networks' loss by epoch. Each keeps its weights from the epoch with the best held-out loss."
+            parts.append(Section("Training", [Picture(training_curve(forecaster.history), caption)]))
+        parts += [_reading(self), _settings(forecaster)]
         return Report(
             title, summary, self.warnings, parts, f"Made by bamcafe-ext {VERSION} with seed {forecaster.seed}."
         )
@@ -108,7 +131,7 @@ def _diagnostics(diagnosis: Diagnosis, posterior: xr.Dataset | None) -> Section:
 def _reading(fit: FitSummary) -> Section:
     facts = {"File": fit.file} | {topic.capitalize(): text for topic, text in fit.account.items()}
     rows = [
-        (_measured(name, column["operator"]), column["column"], column["count"], column["error_std"])
+        (_measured(name, column["operator"]), column["column"], column["count"], column["error_std"] or "its law")
         for name, column in fit.columns.items()
     ]
     shown = pd.DataFrame(rows[: MOST_ROWS // 2], columns=["Measures", "Column", "Values", "Error"])
@@ -121,15 +144,27 @@ def _reading(fit: FitSummary) -> Section:
 def _settings(forecaster: Forecaster) -> Section:
     model, arguments = forecaster.model, describe(forecaster.model)["arguments"]
     facts: dict[str, Any] = {"Model": type(model).__name__, "Variables": listed(model.variables)}
+    facts |= {f"{name} =": text for name, text in list(arguments.get("define", {}).items())[:MOST_ROWS]}
     for name, drift in list(arguments.get("drift", {}).items())[:MOST_ROWS]:
         noise = arguments["noise"].get(name)
-        facts[f"d{name}"] = f"({drift}) dt" + (f" + ({noise}) dW" if noise else "")
+        terms = (
+            {f"dW[{source}]": factor for source, factor in noise.items()} if isinstance(noise, dict) else {"dW": noise}
+        )
+        facts[f"d{name}"] = f"({drift}) dt" + "".join(
+            f" + ({factor}) {step}" for step, factor in terms.items() if factor
+        )
+    facts |= {f"{column} ~": law for column, law in list(arguments.get("observe", {}).items())[:MOST_ROWS]}
+    facts |= {key.capitalize(): listed(arguments[key]) for key in ("inputs", "totals") if arguments.get(key)}
+    if bounds := arguments.get("bounds"):
+        ends = {name: "{:g} to {:g}".format(*interval(name, pair)).replace("inf", "∞") for name, pair in bounds.items()}
+        facts["Bounds"] = listed(f"{name} from {text}" for name, text in ends.items())
     smoother = settings_of(forecaster).recorded()
     facts |= {
         "Parameters": dict(model.parameters) or "none",
         "Time unit": model.time_unit or "the record's own",
         "Leads": listed(forecaster.leads, 12),
         "Smoother": given({key: value for key, value in smoother.items() if key != "seed"}),
+        "Source": fitted_of(forecaster).source.kind,
         "Recipe": given(vars(forecaster.recipe)),
         "Components": forecaster.components,
         "Seed": forecaster.seed,

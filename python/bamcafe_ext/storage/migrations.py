@@ -40,14 +40,23 @@ def from_version_1(old: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[s
     record = taken("time", "values", "error_std", "operator", "error_correlation", prefix="record_")
     recent = taken("positions", "samples", "mean", prefix="recent_")
     network = taken("recipe", "layout", "leads", "networks", "components", "centre", "spread", "observed_share")
+    variables = len(arrays["centre"])
+    network["warp"] = {"power": np.ones(variables)} | dict.fromkeys(("low", "shift", "top"), np.zeros(variables))
+    network["drivers"] = dict.fromkeys(("low", "high", "centre", "spread"), np.empty(0))
     return {
         **taken("variables", "step", "components"),
         "notes": old["source"],
+        "asked": {"source": "network", "recipe": old["recipe"]},
         "present": {
             **taken("model", "settings", "cycles", "state", "lag_window"),
             "record": record | {"clock": own},
             "steps": old["grid"] | {"clock": own | {"day": None} | old["grid"]["clock"]},
             "recent": recent | {"kind": old["layout"]["inputs"], "length": old["layout"]["window"]},
         },
-        "source": {"kind": "network", **network, **taken("weights", "residuals", "scaled", *list(DIMENSIONS_1)[-2:])},
+        "source": {
+            "kind": "network",
+            "size": 1000,
+            **network,
+            **taken("weights", "residuals", "scaled", *list(DIMENSIONS_1)[-2:]),
+        },
     }

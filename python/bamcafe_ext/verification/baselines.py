@@ -1,17 +1,24 @@
-"""The baselines that know only the record: autoregression, persistence and climatology, one column at a time.
+"""The baselines that know only the record: an autoregression, persistence and climatology.
 
 They are fitted to noisy values and so forecast noisy values: the observation error is in their spread already.
 """
 
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bamcafe_ext.verification.autoregression import Autoregression
+from bamcafe_ext._runtime.resources import require_memory
+from bamcafe_ext.forecasting.mixture import Mixture
+from bamcafe_ext.forecasting.present import inputs_at
+from bamcafe_ext.learning.autoregression import InputsAt, Regression
+from bamcafe_ext.learning.lags import History, Predictors
+from bamcafe_ext.learning.seasons import Cycle
+from bamcafe_ext.learning.splits import even_quantiles
 from bamcafe_ext.verification.cells import Scores, score_shape
 from bamcafe_ext.verification.schedule import Column, Schedule
-from bamcafe_ext.verification.seasons import Cycle
+from bamcafe_ext.verification.scores import score_outcomes
 
 BASELINES = ("autoregression", "persistence", "climatology")
 FEWEST_VALUES = 10  # in the training period, for a column to have baselines
@@ -19,47 +26,103 @@ FEWEST_VALUES = 10  # in the training period, for a column to have baselines
 _FINEST_STEP = 1 / 8  # of the forecaster's
 _LEAST_SEASONAL_SPREAD = 0.1  # of the mean spread
 _NORMAL_ATOMS = 4096
+_TINY = 1e-100
+_DRAWS, _DRAWN_VALUES, _VALUES_AT_ONCE = (100, 1000), 1 << 24, 1 << 21
 
 
 class _Prediction(NamedTuple):
-    """location + scale × shape, at each outcome that is known."""
+    """location + scale × shape"""
 
-    location: np.ndarray
-    scale: np.ndarray
+    location: np.ndarray  # (start, lead)
+    scale: np.ndarray  # (start, lead)
     shape: np.ndarray  # sorted atoms
 
 
-def score_baselines(schedule: Schedule, number: int) -> np.ndarray:
-    """The fields of `Scores` for one column, over (baseline, field, start, lead)."""
-    column, outcomes = schedule.column(number), schedule.outcomes[..., number]
-    results = np.full((len(BASELINES), len(Scores._fields), *outcomes.shape), np.nan)
-    known, trained = ~np.isnan(outcomes), column.trained
-    if trained < FEWEST_VALUES or not known.any():
+class Baselines:
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, self._columns = schedule, [schedule.column(number) for number in range(len(schedule.places))]
+        self.usable = [number for number, column in enumerate(self._columns) if column.trained >= FEWEST_VALUES]
+        self._size = int(np.clip(_DRAWN_VALUES // (schedule.possible * schedule.outcomes[0].size), *_DRAWS))
+
+    def scores(self) -> np.ndarray:
+        """The fields of `Scores`, over (baseline, field, start, lead, column)."""
+        every = self._schedule.outcomes
+        results = np.full((len(BASELINES), len(Scores._fields), *every.shape), np.nan)
+        for number in self.usable:
+            for these, draws in self._regressed(number):
+                mixture = Mixture(draws, np.broadcast_to(1.0, draws.shape), np.zeros((1, draws.shape[1], 1)))
+                outcomes = every[these, :, number, None]
+                scores = score_outcomes(mixture, [{0: 1}], outcomes, np.zeros(outcomes.shape), every.size)
+                results[0, :, these, :, number] = scores[..., 0]
+            known = ~np.isnan(outcomes := every[..., number])
+            for result, (location, scale, shape) in zip(results[1:, ..., number], self._simple(number), strict=True):
+                result[:, known] = score_shape(location[known], scale[known], shape, outcomes[known])
         return results
 
-    index, step = _own_steps(column)
-    latest = np.searchsorted(column.positions, schedule.positions, side="right") - 1
-    valid = schedule.positions[:, None] + schedule.leads
-    ahead = (valid - column.positions[latest, None]) / step
-    horizon = np.maximum(np.rint(ahead), 1).astype(int)
+    def mixture(self, baseline: str) -> Mixture:
+        """Over the `usable` columns. The draws of persistence and climatology are tied across leads and columns."""
+        starts, leads, _ = self._schedule.outcomes.shape
+        if baseline == "autoregression":
+            size = 16 * starts * leads * self._size * len(self.usable)
+            require_memory(size, "The autoregression's distributions", "Score fewer leads or variables.")
+            parts = [np.concatenate([draws for _, draws in self._regressed(number)]) for number in self.usable]
+            draws = np.concatenate(parts, axis=-1)
+            return Mixture(draws, np.broadcast_to(1.0, draws.shape), np.zeros((1, leads, len(parts))))
+        location, scale, shapes = zip(
+            *(self._simple(n)[BASELINES.index(baseline) - 1] for n in self.usable), strict=True
+        )
+        residuals = np.stack([even_quantiles(shape, _NORMAL_ATOMS) for shape in shapes], axis=-1)[:, None]
+        return Mixture(np.stack(location, -1)[:, :, None], np.stack(scale, -1)[:, :, None], residuals.repeat(leads, 1))
 
-    years, valid_years = schedule.steps.years(column.positions), schedule.steps.years(valid[known])
-    cycle = Cycle.fitted(years[:trained], column.values[:trained])
-    anomalies, usual, errors = column.values - cycle(years), cycle(valid_years), schedule.errors[..., number][known]
+    @cached_property
+    def _regression(self) -> tuple[Regression, Predictors]:
+        schedule, steps = self._schedule, self._schedule.steps
+        rows, trained = schedule.training + schedule.later, len(schedule.training)
+        whole = History(steps.positions(rows.labels), rows.values)
+        seen = History(whole.positions[:trained], whole.values[:trained])
+        outcomes = seen._replace(values=seen.values[:, np.take(schedule.places, self.usable)])
+        inputs: InputsAt = partial(inputs_at, schedule.present.problem.integration(), steps)
+        regression = Regression.fitted(seen, outcomes, inputs, steps, schedule.leads.tolist(), self._size)
+        return regression, regression.predictors(whole, inputs, steps, schedule.positions, until=whole.positions[-1])
 
-    mean, variance = Autoregression.fitted(_evenly(index, anomalies, trained)).predict(
-        index, anomalies, latest, horizon
-    )
-    last_value = np.broadcast_to(column.values[latest, None], known.shape)
-    change = _mean_squared_change(_evenly(index, column.values, trained), ahead[known])
-    predictions = (
-        _Prediction(usual + mean[known], _scale(variance[known], errors, column), _normal()),
-        _Prediction(last_value[known], _scale(change, errors, column), _normal()),
-        _Prediction(usual, *_climate(anomalies[:trained], years[:trained], column, valid_years, errors)),
-    )
-    for result, prediction in zip(results, predictions, strict=True):
-        result[:, known] = score_shape(*prediction, outcomes[known])
-    return results
+    def _regressed(self, number: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """The draws (start, lead, draw, 1) for one column, some starts at a time."""
+        (regression, at), schedule, column = self._regression, self._schedule, self._columns[number]
+        valid, errors = schedule.positions[:, None] + schedule.leads, self._errors(number)
+        years = schedule.steps.years(valid.ravel()).reshape(valid.shape)
+        step = max(1, _VALUES_AT_ONCE // (len(schedule.leads) * self._size))
+        for these in (slice(first, first + step) for first in range(0, len(valid), step)):
+            draws = regression.draws(
+                Predictors(*(part[these] for part in at)), years[these], [self.usable.index(number)]
+            )
+            if errors.any():
+                mean, std = draws.mean(axis=2, keepdims=True), draws.std(axis=2, keepdims=True)
+                shape = np.divide(draws - mean, std, np.zeros_like(draws), where=std > 0)
+                draws = mean + shape * _scale(std**2, errors[these, :, None, None], column)
+            yield these, draws
+
+    def _errors(self, number: int) -> np.ndarray:
+        """Of each outcome (start, lead). One that was not observed would have had the training period's."""
+        errors, column = self._schedule.errors[..., number], self._columns[number]
+        return np.where(np.isnan(errors), np.sqrt(np.mean(column.errors[: column.trained] ** 2)), errors)
+
+    def _simple(self, number: int) -> tuple[_Prediction, _Prediction]:
+        """Persistence and climatology."""
+        schedule, column, errors = self._schedule, self._columns[number], self._errors(number)
+        (index, step), trained = _own_steps(column), column.trained
+        latest = np.searchsorted(column.positions, schedule.positions, side="right") - 1
+        valid = schedule.positions[:, None] + schedule.leads
+        ahead = (valid - column.positions[latest, None]) / step
+        change = _mean_squared_change(_evenly(index, column.values, trained), ahead)
+        last_value = np.broadcast_to(column.values[latest, None], valid.shape)
+
+        years, valid_years = schedule.steps.years(column.positions[:trained]), schedule.steps.years(valid.ravel())
+        cycle = Cycle.fitted(years, column.values[:trained])
+        scale, shape = _climate(column.values[:trained] - cycle(years), years, column, valid_years, errors.ravel())
+        return (
+            _Prediction(last_value, _scale(change, errors, column), _normal()),
+            _Prediction(cycle(valid_years).reshape(valid.shape), scale.reshape(valid.shape), shape),
+        )
 
 
 def _own_steps(column: Column) -> tuple[np.ndarray, float]:
@@ -99,7 +162,7 @@ def _climate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scale at each outcome, and the shape: the training anomalies themselves, each over its season's spread."""
     if not np.ptp(column.values[: column.trained]):
-        return errors, _normal()
+        return np.maximum(errors, _TINY), _normal()
     size = Cycle.fitted(years, np.abs(anomalies))
     floor = _LEAST_SEASONAL_SPREAD * np.abs(anomalies).mean() + np.finfo(float).tiny
     then, now = np.maximum(size(years), floor), np.maximum(size(valid_years), floor)
@@ -112,8 +175,10 @@ def _scale(variance: np.ndarray, errors: np.ndarray, column: Column) -> np.ndarr
     """The root of `variance`, with the training period's error in it exchanged for each outcome's own."""
     usual = np.mean(column.errors[: column.trained] ** 2)
     share = np.minimum(variance, usual)
-    exchanged = np.sqrt(variance - share + share * (errors**2 / usual))
-    return np.where(exchanged > 0, exchanged, errors)  # a column that never changed has only its error
+    exchanged = np.sqrt(variance - share + share * (errors**2 / (usual or 1)))
+    return np.where(
+        exchanged > 0, exchanged, np.maximum(errors, _TINY)
+    )  # a column that never changed has only its error
 
 
 @cache

@@ -50,8 +50,8 @@ def tail_probability(z: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     return stdtr(_degrees_of_freedom(blocks), -z)
 
 
-def bounds(scores: Scores, truth: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
-    """Percentile intervals (2, column) for the scores of `verify`, from arrays over (start, column)."""
+def bounds(scores: Scores, truth: np.ndarray, reference: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
+    """Percentile intervals (2, column) for `verify`'s scores and the ratio to a `reference` CRPS, from (start, column)."""
     from scipy.special import ndtr, stdtrit
 
     # The percentiles move outwards, so that few or short blocks do not give a narrow interval.
@@ -59,14 +59,14 @@ def bounds(scores: Scores, truth: np.ndarray, resamples: Resamples) -> dict[str,
     parts: dict[str, list[np.ndarray]] = {}
     for these in (slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, truth.shape[1], _COLUMNS_AT_ONCE)):
         some = Scores(*(field[:, these] for field in scores))
-        for name, values in _resampled(some, truth[:, these], resamples).items():
+        for name, values in _resampled(some, truth[:, these], reference[:, these], resamples).items():
             ordered, last = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)
             ranks = np.rint(np.outer([tail, 1 - tail], last)).astype(int)
             parts.setdefault(name, []).append(np.take_along_axis(ordered, ranks, 0))
     return {name: np.concatenate(arrays, axis=1) for name, arrays in parts.items()}
 
 
-def _resampled(scores: Scores, truth: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
+def _resampled(scores: Scores, truth: np.ndarray, reference: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
     """What `summarize` gives, for each resample. One that misses all of a column's outcomes gives NaN."""
     known = ~np.isnan(scores.mean)
     count = resamples.sums(known)
@@ -79,7 +79,11 @@ def _resampled(scores: Scores, truth: np.ndarray, resamples: Resamples) -> dict[
     x, y = (values - np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1) for values in (x, y))
     mean_x, mean_y = average(x), average(y)
     norm = np.sqrt(np.maximum(average(x * x) - mean_x**2, 0)) * np.sqrt(np.maximum(average(y * y) - mean_y**2, 0))
+    ours, theirs = (
+        resamples.sums(one + 0 * other) for one, other in ((scores.crps, reference), (reference, scores.crps))
+    )
     return {
+        "crps_ratio": ours / np.where(theirs > 0, theirs, np.nan),
         "rmse": np.sqrt(average((scores.mean - truth) ** 2)),
         "corr": np.clip((average(x * y) - mean_x * mean_y) / np.where(norm > 0, norm, np.nan), -1, 1),
         "crps": average(scores.crps),

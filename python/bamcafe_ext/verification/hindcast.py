@@ -2,37 +2,35 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext._runtime.arguments import listed
-from bamcafe_ext._runtime.progress import progress
+from bamcafe_ext._runtime.arguments import choice, listed
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.data.clock import spell
 from bamcafe_ext.fitting import calibration
-from bamcafe_ext.fitting.calibration import Calibration
-from bamcafe_ext.forecasting.forecast import mixture_of
-from bamcafe_ext.forecasting.forecaster import Fitted, Forecaster, fitted_of
-from bamcafe_ext.forecasting.physics import Physics
-from bamcafe_ext.forecasting.source import Issuer, provenance
-from bamcafe_ext.models.model import Model
+from bamcafe_ext.fitting.calibration import Calibration, with_fitted_errors
+from bamcafe_ext.forecasting.forecast import Forecast
+from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
+from bamcafe_ext.forecasting.source import provenance
+from bamcafe_ext.models.model import Model, structure_of
 from bamcafe_ext.observing.observations import Observations, observations_of, record_of
 from bamcafe_ext.verification import bootstrap
-from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES, score_baselines
+from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES
 from bamcafe_ext.verification.cells import Scores
 from bamcafe_ext.verification.schedule import Schedule, scored_columns
-from bamcafe_ext.verification.scores import score_outcomes, summarize
+from bamcafe_ext.verification.scores import summarize
+from bamcafe_ext.verification.systems import Systems
 from bamcafe_ext.verification.verdict import judge
 
-SYSTEMS = ("bamcafe", "physics", *BASELINES)
+REFERENCE = BASELINES[0]  # of the ratios
 
 _DIMS = ("system", "init", "lead", "variable")
-_VALUES_AT_ONCE = 1 << 24
-_NOT_OF_THE_FILTER = ("variables", "recipe", "components", "step", "lag", "trajectories")
+_NOT_OF_THE_FILTER = ("variables", "source", "recipe", "components", "step", "lag", "trajectories")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +40,8 @@ class Hindcast:
     Attributes
     ----------
     scores : Dataset (system, lead, variable)
-        The scores of `verify`, each with a 95% interval from ``<score>_lower`` to ``<score>_upper``. The variables are
-        the record's columns.
+        The scores of `verify`, and ``crps_ratio`` to the autoregression. Each has a 95% interval from ``<score>_lower``
+        to ``<score>_upper``. The variables are the record's columns.
     pit : DataArray (system, init, lead, variable)
         Each outcome's quantile in its forecast, for rank histograms.
     verdict : list of str
@@ -51,6 +49,8 @@ class Hindcast:
     forecaster : Forecaster
         Fitted on the training period. ``update(obs)`` brings it to the end of the record.
     calibration : Calibration or None
+    forecasts : mapping
+        Each system's `Forecast` over (init, lead, variable). One is issued when it is first asked for.
     """
 
     scores: xr.Dataset
@@ -58,6 +58,7 @@ class Hindcast:
     verdict: list[str]
     forecaster: Forecaster
     calibration: Calibration | None = None
+    forecasts: Mapping[str, Forecast] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         first, last = map(spell, self.pit["init"].values[[0, -1]])
@@ -72,13 +73,15 @@ def hindcast(
     train_until: Any,
     calibrate: Sequence[str] = (),
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
     client: Any = None,
     **forecaster_arguments: Any,
 ) -> Hindcast:
     """Fit on the first part of a record, forecast from each later row, and compare with four baselines.
 
-    The baselines are the model's own ensemble (``physics``), an autoregression, persistence and climatology. All that
-    is fitted sees the training period alone, and no start sees a later observation.
+    The baselines are the model's own ensemble (``physics``), an autoregression, persistence and climatology. The
+    ``network`` alone is scored too. All that is fitted sees the training period alone, and no start sees a later
+    observation.
 
     Parameters
     ----------
@@ -90,7 +93,7 @@ def hindcast(
         The end of the training period. "2001" and "2001-12" include the whole of that year or month.
     calibrate : list of str
         Parameters to fit first. Physics then uses the calibrated model too.
-    bounds : mapping, optional
+    bounds, priors : mapping, optional
         As in `calibrate`.
     client : dask.distributed.Client, optional
         Shares out the calibration and the training.
@@ -105,45 +108,51 @@ def hindcast(
     >>> obs = Observations(truth.sel(variable=["T"]), error_std=0.1)
     >>> result = hindcast(model, obs, 3, train_until="2001", recipe=Recipe(epochs=2), seed=0)
     >>> result.scores["crps"].shape
-    (5, 3, 1)
+    (6, 3, 1)
     """
     forecaster = Forecaster(model, leads, **forecaster_arguments)
     training = observations_of(record_of(obs).training_part(train_until))
-    scored_columns(record_of(obs).instruments, forecaster.variables)
+    scored_columns(record_of(obs).instruments, model, forecaster.variables)
     names = [calibrate] if isinstance(calibrate, str) else [] if calibrate is None else list(calibrate)
-    if bounds and not names:
-        raise ValueError("bounds limits a calibration, and none was asked for. Name the parameters in calibrate.")
+    if (bounds or priors) and not names:
+        raise ValueError(
+            "bounds and priors are for a calibration, and none was asked for. Name parameters in calibrate."
+        )
 
     fit = None
     if names:
         arguments: dict[str, Any] = forecaster_arguments | {"seed": forecaster.seed}
         settings = {name: value for name, value in arguments.items() if name not in _NOT_OF_THE_FILTER}
-        fit = calibration.calibrate(model, training, names, bounds=bounds, client=client, **settings)
+        fit = calibration.calibrate(model, training, names, bounds=bounds, priors=priors, client=client, **settings)
         forecaster = Forecaster(fit.model, leads, **arguments)
+        training, obs = (with_fitted_errors(each, fit.table) for each in (training, obs))
     result = score_forecaster(forecaster.fit(training, client=client), obs)
     result.scores.attrs["calibrated"] = ", ".join(names) or "none"
     return dataclasses.replace(result, calibration=fit)
 
 
-def score_forecaster(forecaster: Forecaster, obs: Observations) -> Hindcast:
+def score_forecaster(forecaster: Forecaster, obs: Observations, *, judged: Sequence[str] | None = None) -> Hindcast:
     """The same as `hindcast`, for a forecaster that is fitted already. It is left unchanged.
 
     The training period is all that the forecaster has seen. `obs` continues that record, with or without repeating it.
+    The verdict takes up the `judged` columns one by one. By default, they are those among the forecaster's `variables`
+    if it was given any, and else all of up to four.
     """
-    present = (fitted := fitted_of(forecaster)).present
+    present = (fitted := fitted_of(forecaster)).present.knowing(record_of(obs))
     schedule = Schedule.of(present, present.later_rows(record_of(obs)), forecaster.variables, forecaster.leads)
     columns, seed = list(schedule.operator), forecaster.seed
+    named = _named(judged, forecaster, schedule)
 
-    results = np.empty((len(SYSTEMS), len(Scores._fields), *schedule.outcomes.shape))
-    diverged = _score_sources(fitted, schedule, results[:2])
-    for number in range(len(columns)):
-        results[2:, ..., number] = score_baselines(schedule, number)
+    systems = Systems(fitted.source, schedule, forecaster.variables)
+    results, diverged = systems.scores()
     fields = Scores(*results.swapaxes(0, 1))  # each (system, start, lead, column)
 
     overlaps = [schedule.overlap(lead) for lead in forecaster.leads]
     trained = (~np.isnan(schedule.training.values)).sum(axis=0)[schedule.places]
-    verdict = judge(dict(zip(SYSTEMS, fields.crps, strict=True)), forecaster.leads, columns, trained, overlaps, seed)
-    verdict += _notes(schedule, trained, diverged)
+    crps = dict(zip(systems, fields.crps, strict=True))
+    verdict = judge(crps, forecaster.leads, columns, trained, overlaps, seed, named) + _notes(
+        schedule, trained, diverged
+    )
 
     attrs = provenance(present, fitted.source) | attributes(
         train_until=present.record.clock.spell(schedule.training.labels[-1]),
@@ -154,56 +163,44 @@ def score_forecaster(forecaster: Forecaster, obs: Observations) -> Hindcast:
         resamples=bootstrap.RESAMPLES,
         verdict="\n".join(verdict),
     )
-    coords = {"system": list(SYSTEMS), "lead": forecaster.leads, "variable": columns}
-    scores = _summary(fields, schedule.outcomes, overlaps, seed).assign_coords(coords).assign_attrs(attrs)
+    coords = {"system": list(systems), "lead": forecaster.leads, "variable": columns}
+    scores = _summary(fields, schedule.outcomes, list(systems).index(REFERENCE), overlaps, seed)
+    scores = scores.assign_coords(coords).assign_attrs(attrs)
     pit = xr.DataArray(fields.pit.copy(), coords | {"init": schedule.labels}, _DIMS, "pit", attrs)
-    return Hindcast(scores, pit, verdict, forecaster)
+    return Hindcast(scores, pit, verdict, forecaster, forecasts=systems)
 
 
-def _score_sources(fitted: Fitted, schedule: Schedule, results: np.ndarray) -> int:
-    """Fill `results` (system, field, start, lead, column) for the forecast and for physics, in one pass of the filter.
-
-    Returns the number of starts from which physics diverged. Its scores are NaN from then on.
-    """
-    names = list(dict.fromkeys(name for weights in schedule.operator.values() for name in weights))
-    position = {name: index for index, name in enumerate(names)}
-    columns = [{position[name]: weight for name, weight in row.items()} for row in schedule.operator.values()]
-    (starts, leads, _), cells, diverged = schedule.outcomes.shape, int(np.isfinite(schedule.outcomes).sum()), 0
-    step = max(1, _VALUES_AT_ONCE // (leads * fitted.present.problem.settings.members * len(names)))
-
-    with progress("Hindcasting") as report:
-        following = fitted.present.follow(schedule.later, schedule.counts, report)
-        for batch in (slice(first, first + step) for first in range(0, starts, step)):
-            outcomes, errors = schedule.outcomes[batch], schedule.errors[batch]
-            ours, physics = (Issuer(each, names, len(errors)) for each in (fitted.source, Physics(fitted.source.leads)))
-            for number in range(len(outcomes)):
-                ours.issue(number, start := next(following))
-                physics.issue(number, start)
-            mixture = mixture_of(ours.forecast(fitted.present))
-            results[0, :, batch] = score_outcomes(mixture, columns, outcomes, errors, cells)
-            lost = np.isnan(physics.parts[0][:, :, 0, :1])
-            results[1, :, batch] = score_outcomes(
-                physics.parts[0], columns, np.where(lost, np.nan, outcomes), errors, cells
-            )
-            diverged += int(lost[:, -1].sum())
-    return diverged
+def _named(judged: Any, forecaster: Forecaster, schedule: Schedule) -> list[str]:
+    if judged is None:
+        asked = forecaster.variables if tuple(forecaster.variables) != structure_of(forecaster.model).usual else []
+        return [
+            column for column, weights in schedule.operator.items() if len(weights) == 1 and set(weights) <= set(asked)
+        ]
+    return [
+        choice("Each of judged", name, list(schedule.operator))
+        for name in ([judged] if isinstance(judged, str) else judged)
+    ]
 
 
-def _summary(fields: Scores, outcomes: np.ndarray, overlaps: Sequence[float], seed: int) -> xr.Dataset:
+def _summary(fields: Scores, outcomes: np.ndarray, reference: int, overlaps: Sequence[float], seed: int) -> xr.Dataset:
     """The scores with their intervals, over (system, lead, variable)."""
     systems = []
     for arrays in zip(*fields, strict=True):
         named = Scores(*arrays)._asdict() | {"truth": np.where(np.isnan(arrays[0]), np.nan, outcomes)}
         systems.append(summarize(xr.Dataset({name: (_DIMS[1:], values) for name, values in named.items()})))
     scores = xr.concat(systems, "system")
+    both = ~np.isnan(fields.crps + fields.crps[reference])
+    ours, theirs = (np.where(both, crps, 0).sum(axis=1) for crps in (fields.crps, fields.crps[reference]))
+    scores["crps_ratio"] = scores["crps"].dims, ours / np.where(theirs > 0, theirs, np.nan)
 
     by_lead = []
     for lead, overlap in enumerate(overlaps):
         side_by_side = Scores(*(np.hstack(list(field[:, :, lead])) for field in fields))  # (start, series)
         resamples = bootstrap.Resamples.of(side_by_side.crps, overlap, generator(seed, Purpose.BOOTSTRAP, lead))
-        by_lead.append(bootstrap.bounds(side_by_side, np.tile(outcomes[:, lead], len(SYSTEMS)), resamples))
+        truth, unit = (np.tile(values[:, lead], len(systems)) for values in (outcomes, fields.crps[reference]))
+        by_lead.append(bootstrap.bounds(side_by_side, truth, unit, resamples))
     for name in by_lead[0]:
-        lower, upper = np.stack([ends[name].reshape(2, len(SYSTEMS), -1) for ends in by_lead], axis=2)
+        lower, upper = np.stack([ends[name].reshape(2, len(systems), -1) for ends in by_lead], axis=2)
         score = scores[name].where(scores["count"] > 1)
         scores[f"{name}_lower"], scores[f"{name}_upper"] = np.minimum(score, lower), np.maximum(score, upper)
     return scores

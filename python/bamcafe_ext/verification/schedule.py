@@ -11,11 +11,11 @@ from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.data.clock import nearest
 from bamcafe_ext.data.records import Rows
-from bamcafe_ext.data.steps import TOLERANCE, Steps
+from bamcafe_ext.data.steps import REACH, TOLERANCE, Steps
 from bamcafe_ext.forecasting.present import Present
+from bamcafe_ext.models.model import Model, structure_of
 from bamcafe_ext.observing.measurement import Instruments
 
-REACH = 0.25  # of a step: how far from a valid time an observation may be, and still be its outcome
 MOST_STARTS, FEWEST_STARTS = 2000, 200
 MOST_OUTCOMES = 1_000_000
 _BYTES_PER_OUTCOME = 400
@@ -32,6 +32,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
+    present: Present
     steps: Steps
     training: Rows
     later: Rows  # with a row at each step
@@ -47,7 +48,7 @@ class Schedule:
     @classmethod
     def of(cls, present: Present, later: Rows, variables: Sequence[str], leads: Sequence[int]) -> Self:
         record = present.record
-        operator = scored_columns(record.instruments, variables)
+        operator = scored_columns(record.instruments, present.problem.model, variables)
         places = [place for place, name in enumerate(record.columns) if name in operator]
         later = present.filled(later[: later.observed().max(initial=-1) + 1])
         positions = present.steps.positions(np.concatenate([record.rows.labels[-1:], later.labels]))
@@ -71,7 +72,7 @@ class Schedule:
         )
         starts = (np.array(leads), counts, int(useful.sum()))
         unfilled = (np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(len(places)))
-        schedule = cls(present.steps, record.rows, later, operator, places, *starts, *unfilled)
+        schedule = cls(present, present.steps, record.rows, later, operator, places, *starts, *unfilled)
         schedule._find_outcomes()
         return schedule
 
@@ -97,10 +98,13 @@ class Schedule:
 
     def column(self, number: int) -> Column:
         place, parts = self.places[number], []
+        is_drawn = list(self.operator)[number] in self.present.problem.structure.laws
         for rows in (self.training, self.later):
             known = ~np.isnan(rows.values[:, place])
             labels = rows.labels[known]
-            parts.append((self.steps.positions(labels), rows.values[known, place], rows.error_std[known, place]))
+            # A law's own error is in its draws.
+            errors = np.zeros(len(labels)) if is_drawn else rows.error_std[known, place]
+            parts.append((self.steps.positions(labels), rows.values[known, place], errors))
         positions, values, errors = map(np.concatenate, zip(*parts, strict=True))
         return Column(positions, values, errors, len(parts[0][0]))
 
@@ -114,12 +118,12 @@ class Schedule:
             self.offsets[number] = np.abs(column.positions[rows] - valid[found]).max(initial=0)
 
 
-def scored_columns(instruments: Instruments, variables: Sequence[str]) -> dict[str, dict[str, float]]:
+def scored_columns(instruments: Instruments, model: Model, variables: Sequence[str]) -> dict[str, dict[str, float]]:
     """The operator of the columns that a forecast of `variables` can be scored on."""
-    known = set(variables)
-    operator = {column: weights for column, weights in instruments.operator.items() if known.issuperset(weights)}
+    known, every = set(variables), instruments.in_variables(structure_of(model).drawn)
+    operator = {column: weights for column, weights in every.items() if known.issuperset(weights)}
     if not operator:
-        needed = next(iter(instruments.operator.values()))
+        needed = next(iter(every.values()))
         raise ValueError(
             f"A hindcast is scored against the record ({listed(instruments.operator)}), but only {listed(variables)} "
             f"would be forecast. Add {listed(needed)} to variables."

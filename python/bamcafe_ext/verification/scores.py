@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.forecasting.forecast import Forecast, mixture_of
 from bamcafe_ext.forecasting.mixture import Mixture
 from bamcafe_ext.verification.cells import Scores, atoms_per_member, score_ensemble, score_mixture
@@ -144,8 +143,8 @@ def summarize(starts: xr.Dataset) -> xr.Dataset:
 
 
 def _truth_for(forecast: Forecast | xr.DataArray, truth: Any) -> Truth:
-    parts, clock = _parts(forecast), Clock.recorded_in(forecast.attrs)
-    return read_truth(truth, parts["variable"].values.tolist(), parts["valid_time"].values, clock)
+    parts = _parts(forecast)
+    return read_truth(truth, parts["variable"].values.tolist(), parts["valid_time"].values, forecast.attrs)
 
 
 def _parts(forecast: Forecast | xr.DataArray) -> xr.DataArray:

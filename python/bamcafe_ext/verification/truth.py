@@ -1,6 +1,8 @@
 """What a forecast is scored against, and which of its rows belongs to each valid time."""
 
 import dataclasses
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,8 +46,9 @@ class Truth:
         return nearest(self.times, valid, min(max(4 * precision * size, min(1e-4 * step, 1e-6 * size)), step / 4))
 
 
-def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, recorded: Clock | None) -> Truth:
-    """The columns that a forecast of `variables` can be scored on, read by the forecast's `recorded` clock."""
+def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, attrs: Mapping[Any, Any]) -> Truth:
+    """The columns that a forecast of `variables` can be scored on, read by the clock in its `attrs`."""
+    recorded, drawn = Clock.recorded_in(attrs), json.loads(attrs.get("drawn", "{}"))
     if isinstance(truth, Observations):
         record = record_of(truth)
         frame, operator = record.frame(record.rows.values), record.instruments.operator
@@ -60,6 +63,11 @@ def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, recorded: Cl
             f"truth is a {type(truth).__name__}, which has no times or names. "
             "Give a DataFrame, an xarray object over (time, variable), or Observations."
         )
+    # A column with a law is scored against its draws, which have its error already.
+    operator = {
+        **operator,
+        **{column: {name: 1.0} for column, name in drawn.items() if errors is not None and name in variables},
+    }
     position = {name: index for index, name in enumerate(variables)}
     usable = [column for column in frame.columns if all(name in position for name in operator[column])]
     if not usable:
@@ -77,6 +85,8 @@ def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, recorded: Cl
     if np.isinf(values := table.values[order][:, pd.Index(table.columns).get_indexer(usable)]).any():
         raise ValueError("The truth has infinite values. Mark what is unknown with NaN.")
     error_std = np.broadcast_to(0.0, values.shape) if errors is None else errors[usable].to_numpy(float)[order]
+    exact = [drawn.get(column) in position for column in usable]
+    error_std = np.where(np.isnan(error_std) | exact, 0.0, error_std) if errors is not None else error_std
     columns = {column: {position[name]: weight for name, weight in operator[column].items()} for column in usable}
     precision = np.finfo(np.float32 if table.stamps.dtype == np.float32 else float).eps
     return Truth(times[order], values, error_std, columns, clock, float(precision))

@@ -10,7 +10,7 @@ import numpy as np
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.verification.bootstrap import CONFIDENCE, FEWEST_BLOCKS, Resamples, tail_probability
 
-MOST_JUDGED_APART = 4  # more columns are judged together
+MOST_JUDGED_APART, MOST_NAMED = 4, 12  # more columns are judged together
 _FEWEST_OUTCOMES = 20
 _LEAST_MARGIN = 0.005
 _SAMPLING_MARGIN = 3  # a climatology of n values has a CRPS that is too high by a share of 1 / n on average
@@ -44,17 +44,37 @@ def judge(
     trained: np.ndarray,
     overlaps: Sequence[float],
     seed: int,
+    named: Sequence[str] = (),
 ) -> list[str]:
     """`crps` is (start, lead, column) by system, and `trained` counts each column's values in the training period."""
+    apart = [columns.index(name) for name in named[:MOST_NAMED]]
+    if not apart and len(columns) <= MOST_JUDGED_APART:
+        apart = list(range(len(columns)))
+    some, sentences = {system: values[..., apart] for system, values in crps.items()}, []
+    if apart:
+        sentences = _judged(some, leads, [columns[place] for place in apart], trained[apart], overlaps, seed)
+    if len(apart) < len(columns):
+        everything = [f"the {len(columns)} columns together"]
+        together = _judged(crps, leads, everything, np.median(trained, keepdims=True), overlaps, seed)
+        sentences += together[-len(_NAMES) :] if apart else together
+    return sentences
+
+
+def _judged(
+    crps: Mapping[str, np.ndarray],
+    leads: Sequence[int],
+    subjects: Sequence[str],
+    trained: np.ndarray,
+    overlaps: Sequence[float],
+    seed: int,
+) -> list[str]:
+    """The `subjects` are each column, or one for them all."""
     rivals = [name for name in _NAMES if name != "climatology"]
     pairs = [("bamcafe", name) for name in _NAMES] + [(name, "climatology") for name in rivals]
-    together = len(columns) > MOST_JUDGED_APART
-    margin = _LEAST_MARGIN + _SAMPLING_MARGIN / np.maximum(
-        np.median(trained, keepdims=True) if together else trained, 1
-    )
+    together = len(subjects) < crps["bamcafe"].shape[-1]
+    margin = _LEAST_MARGIN + _SAMPLING_MARGIN / np.maximum(trained, 1)
     outcome, ratio = compare(crps, pairs, together, margin, overlaps, seed)
 
-    subjects = [f"the {len(columns)} columns together"] if together else columns
     sentences = [
         _sentence(subject, name, np.asarray(leads), outcome[pair, :, group], ratio[pair, :, group])
         for group, subject in enumerate(subjects)
@@ -138,8 +158,8 @@ def _sentence(subject: str, baseline: str, leads: np.ndarray, outcome: np.ndarra
         low, high = (f"{value:.2f}" for value in (ratio.min(), ratio.max()))
         times = low if low == high else f"{low} to {high}"
         return (
-            f"{opening} does not beat {baseline} at any lead: its CRPS is {times} times as large, "
-            "and the two cannot be told apart on this record."
+            f"{opening} cannot be told apart from {baseline} at any lead: its CRPS is {times} times as large, "
+            "a difference that chance could give on this record."
         )
 
     def at(chosen: np.ndarray) -> str:

@@ -43,6 +43,7 @@ class Observer {
         noise_(round_up(members, kLanes<float>)) {}
 
   [[nodiscard]] Index columns() const { return length(weights_.rows); }
+  [[nodiscard]] const Sparse& weights() const { return weights_; }
   /// The number of columns that the row has.
   [[nodiscard]] Index count() const { return length(present_); }
   /// A column's row in the evidence, or -1.
@@ -50,6 +51,14 @@ class Observer {
   [[nodiscard]] const Evidence& evidence() const { return evidence_; }
   /// ln det(2 pi R).
   [[nodiscard]] double normalisation() const { return normalisation_; }
+
+  /// Adds each member's log density of a column that the row has. With correlations, it is given the columns before.
+  void add_log_density(Index column, Eigen::ArrayXd& sums) const {
+    const Index i = place_[column];
+    const double whitening = correlation_.size() > 0 ? std::log(whitening_[i][i]) : 0;
+    const auto anomalies = std::sqrt(double(members_ - 1)) * evidence_.anomalies.view().row(i).transpose().array();
+    sums += whitening - ((evidence_.innovation[i] - anomalies).square() + errors_[column].logarithm) / 2;
+  }
 
   /// `state` is (variable, member).
   template <class T>

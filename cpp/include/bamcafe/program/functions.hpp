@@ -1,6 +1,6 @@
 // Mathematical functions on a register of members.
 //
-// Eigen vectorises exp and pow. Version 3.4 has no accurate vector sin, cos or tanh, so those are here.
+// Eigen vectorises exp and log. Version 3.4 has no accurate vector sin, cos or tanh, so those are here.
 #pragma once
 
 #include <Eigen/Core>
@@ -26,11 +26,32 @@ class Functions {
   static V min(V a, V b) { return ((a < b) | (a != a)) ? a : b; }  // NOLINT(misc-redundant-expression)
   static V max(V a, V b) { return ((a > b) | (a != a)) ? a : b; }  // NOLINT(misc-redundant-expression)
 
+  template <class Scalar>
+  static V by_lane(V a, V b, const Scalar& scalar) {
+    for (Index lane = 0; lane < kLanes<T>; ++lane) a[lane] = T(scalar(a[lane], b[lane]));
+    return a;
+  }
+
+  /// With the sign of `b`, as in Python.
+  static T modulo(T a, T b) {
+    const T rest = std::fmod(a, b);
+    return rest != 0 && (rest < 0) != (b < 0) ? rest + b : rest;
+  }
+
   static V exp(V x) {
     return unless_beyond(kDouble ? 700 : 80, x, to_lanes(to_array(x).exp()), [](T at) { return std::exp(at); });
   }
   static V log(V x) { return to_lanes(to_array(x).log()); }
-  static V pow(V a, V b) { return to_lanes(to_array(a).pow(to_array(b))); }
+
+  /// exp(b log a) loses a digit for each factor of ten in its exponent, so lanes with a large one take the scalar way.
+  static V pow(V a, V b) {
+    const V exponent = b * log(a);
+    V result = to_lanes(to_array(exponent).exp());
+    const auto is_usual = (abs(exponent) <= 5) & (a >= std::numeric_limits<T>::min());
+    for (Index lane = 0; lane < kLanes<T>; ++lane)
+      if (is_usual[lane] == 0) result[lane] = std::pow(a[lane], b[lane]);
+    return result;
+  }
 
   static V sin(V x) {
     return unless_beyond(kLargestAngle, x, shifted_sine(x, 0), [](T at) { return std::sin(at); });

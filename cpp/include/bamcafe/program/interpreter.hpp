@@ -71,6 +71,11 @@ class Interpreter final : public Evaluator<T> {
     }
   }
 
+  void know(const double* inputs, double latest) override {
+    latest_ = latest;
+    for (Index i = 1; i < length(program_.known); ++i) set_scalar(program_.known[i], inputs[i - 1]);
+  }
+
  private:
   static constexpr Index kCacheBytes = Index{20} << 10;
   static constexpr Index kLongestStrip = 64;
@@ -103,10 +108,15 @@ class Interpreter final : public Evaluator<T> {
     return step;
   }
 
+  void set_scalar(Index number, double value) {
+    exact_scalars_[number] = broadcast(value);
+    scalars_[number] = broadcast(T(value));
+  }
+
   /// Functions of time alone are found in double precision: a float cannot count the hours since 1970.
   void update_scalars(double time) {
-    exact_scalars_[0] = broadcast(time);
-    scalars_[0] = broadcast(T(time));
+    set_scalar(0, time);
+    if (!program_.known.empty()) set_scalar(program_.known[0], std::min(time, latest_));
     for (const Instruction& instruction : program_.of_time) {
       const auto input = [&](std::size_t k) {
         return &exact_scalars_[k < instruction.inputs.size() ? instruction.inputs[k].index : 0];
@@ -135,6 +145,7 @@ class Interpreter final : public Evaluator<T> {
   Index groups_;
   Index size_;   // registers in a field
   Index strip_;  // registers that one instruction covers
+  double latest_ = 0;
   Buffer<Lanes<double>> exact_scalars_;
   Buffer<Lanes<T>> scalars_, temporaries_, padded_;
   std::vector<Halo> halos_;

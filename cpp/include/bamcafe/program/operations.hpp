@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "bamcafe/lanes.hpp"
+#include "bamcafe/program/calendar.hpp"
 #include "bamcafe/program/functions.hpp"
 #include "bamcafe/program/program.hpp"
 
@@ -38,6 +39,14 @@ Lanes<T> compute([[maybe_unused]] Lanes<T> a, [[maybe_unused]] Lanes<T> b, [[may
   if constexpr (Code == Op::kMultiplyAdd) return a * b + c;
   if constexpr (Code == Op::kMultiplySubtract) return a * b - c;
   if constexpr (Code == Op::kSubtractProduct) return c - a * b;
+  if constexpr (Code == Op::kFloor) return F::by_lane(a, b, [](T x, T /*unused*/) { return std::floor(x); });
+  if constexpr (Code == Op::kDaysOfMonths) return F::by_lane(a, b, [](T x, T /*unused*/) { return days_of_months(x); });
+  if constexpr (Code == Op::kModulo) return F::by_lane(a, b, F::modulo);
+  if constexpr (Code == Op::kDayOfYear) return F::by_lane(a, b, day_of_year);
+  if constexpr (Code == Op::kLess) return a < b ? broadcast(T(1)) : Lanes<T>{};
+  if constexpr (Code == Op::kLessEqual) return a <= b ? broadcast(T(1)) : Lanes<T>{};
+  if constexpr (Code == Op::kEqual) return a == b ? broadcast(T(1)) : Lanes<T>{};
+  if constexpr (Code == Op::kWhere) return a != 0 ? b : c;
 }
 
 /// Bit k of `Scalars` says that input k is one register for the whole loop. Unused inputs count as such.

@@ -14,14 +14,16 @@ namespace bamcafe {
 
 // clang-format off
 enum class Op : std::uint8_t {
-  kCopy, kNegate, kSin, kCos, kTan, kExp, kLog, kSqrt, kAbs, kTanh,
-  kAdd, kSubtract, kMultiply, kDivide, kPower, kMin, kMax,
+  kCopy, kNegate, kSin, kCos, kTan, kExp, kLog, kSqrt, kAbs, kTanh, kFloor, kDaysOfMonths,
+  kAdd, kSubtract, kMultiply, kDivide, kPower, kMin, kMax, kModulo, kLess, kLessEqual, kEqual, kDayOfYear,
   kMultiplyAdd, kMultiplySubtract, kSubtractProduct,  // a b + c, a b - c, c - a b
+  kWhere,
 };
 inline constexpr std::array kOpNames{
-  "copy", "negate", "sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh",
-  "add", "subtract", "multiply", "divide", "power", "min", "max",
+  "copy", "negate", "sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "floor", "days_of_months",
+  "add", "subtract", "multiply", "divide", "power", "min", "max", "modulo", "less", "less_equal", "equal", "day_of_year",
   "multiply_add", "multiply_subtract", "subtract_product",
+  "where",
 };
 // clang-format on
 
@@ -56,13 +58,19 @@ struct Program {
   std::vector<Instruction> of_time;  // scalars from scalars, in double precision
   std::vector<Instruction> drift;
   std::vector<Instruction> noise;  // runs after `drift`, and may read its temporaries
+  // The fields that `drift` and `noise` write, where that is not one for each of the state's.
+  Index outputs = fields, amplitudes = fields;
+  std::vector<Index> known = {};  // if there are inputs, the scalars for the calendar's time and then for each of them
 
   /// Throws unless running the program stays inside its memory, and reads only what it has written.
   void validate() const {
     require(fields > 0 && sites > 0 && fields <= kMostValues / sites, "its size is out of range");
     require(temporaries >= 0 && temporaries <= length(drift) + length(noise), "it has too many temporaries");
+    require(outputs > 0 && outputs <= length(drift), "it has too many outputs");
+    require(amplitudes >= fields && amplitudes <= fields + length(noise), "it has too many amplitudes");
+    for (const Index scalar : known) check_range({Space::kScalar, scalar, 0});
     require(!scalars.empty(), "it has no scalar for the time");
-    std::vector<bool> written(temporaries), has_drift(fields);
+    std::vector<bool> written(temporaries), has_drift(outputs);
     const auto check = [&](const std::vector<Instruction>& list, Space output) {
       for (const Instruction& instruction : list) {
         require(static_cast<std::size_t>(instruction.op) < kOpNames.size(), "an operation is unknown");
@@ -93,8 +101,8 @@ struct Program {
 
   void check_range(const Operand& operand) const {
     require(static_cast<std::size_t>(operand.space) < kSpaceNames.size(), "an operand is of an unknown kind");
-    const Index of_vectors = operand.space == Space::kTemporary ? temporaries : fields;
-    const Index count = operand.space == Space::kScalar ? length(scalars) : of_vectors;
+    const Index count =
+        std::array{length(scalars), fields, temporaries, outputs, amplitudes}[std::size_t(operand.space)];
     const Index reach = operand.space == Space::kState ? sites - 1 : 0;
     require(operand.index >= 0 && operand.index < count, "an operand is out of range");
     require(operand.offset >= -reach && operand.offset <= reach, "an offset is out of range");

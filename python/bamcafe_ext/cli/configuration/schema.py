@@ -85,17 +85,49 @@ class Data(_Table):
 
 class Observe(_Table):
     column: Annotated[str | int | None, _either("a column's name or number")] = None
-    error_std: Annotated[float | str, _either("a number, or the name of a column of errors")]
+    error_std: Annotated[float | str | None, _either("a number, or the name of a column of errors")] = None
     operator: dict[str, float] | None = None
     error_correlation: dict[str, float] = {}
 
 
+class Input(_Table):
+    """Keys of [data] say how a second file is read."""
+
+    passed_on = Data.passed_on
+    column: Annotated[str | int | None, _either("a column's name or number")] = None
+    path: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _column_alone(cls, given: Any) -> Any:
+        return {"column": given} if type(given) in (str, int) else given
+
+
 class ModelTable(_Table):
-    passed_on = _keywords(Equations, "parameters")
+    passed_on = _keywords(Equations, "parameters", "bounds")
     name: str | None = None
     parameters: dict[str, Annotated[int | float, _either("a finite number")]] = {}
     calibrate: list[str] = []
-    bounds: dict[str, Any] = {}
+    bounds: dict[str, Any] = {}  # of calibrated parameters, and of variables
+    priors: dict[str, Any] = {}
+
+    @property
+    def calibration(self) -> dict[str, Any]:
+        """The arguments of `calibrate` that go with its parameters."""
+        return {
+            "bounds": {key: ends for key, ends in self.bounds.items() if key in self.calibrate},
+            "priors": self.priors,
+        }
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dotted_errors(cls, given: Any) -> Any:
+        """TOML reads the key error_std.T as a table."""
+        for key in ("bounds", "priors") if isinstance(given, dict) else ():
+            if isinstance(table := given.get(key), dict) and isinstance(errors := table.get("error_std"), dict):
+                rest = {name: value for name, value in table.items() if name != "error_std"}
+                given = given | {key: rest | {f"error_std.{column}": value for column, value in errors.items()}}
+        return given
 
 
 class RecipeTable(_Table):
@@ -142,11 +174,20 @@ class Reading(_Table):
 
     data: Data = Data()
     observe: dict[str, Observe] = Field(min_length=1)
+    inputs: dict[str, Input] = {}
 
 
 class Configuration(Presentation, Reading):
     model: ModelTable
     forecast: ForecastTable
+
+    @model_validator(mode="before")
+    @classmethod
+    def _laws_are_observed(cls, given: Any) -> Any:
+        """With no [observe] table at all, the columns are those that have laws."""
+        model = given.get("model") if isinstance(given, Mapping) and "observe" not in given else None
+        laws = model.get("observe") if isinstance(model, dict) else None
+        return {**given, "observe": {column: {} for column in laws}} if isinstance(laws, dict) else given
 
     @classmethod
     def checked(cls, tables: Mapping[str, Any]) -> Self:
@@ -186,6 +227,8 @@ def _lines(detail: Mapping[str, Any]) -> list[str]:
         return ["Nothing is observed. Add a table such as [observe.T], with error_std, for each observed variable."]
     if kind == "missing":
         return [f"The table [{key}] is missing." if len(place) == 1 else f"{key} is missing."]
+    if kind == "model_type" and len(place) == 2 and place[0] == "inputs":
+        return [f"{key} must be a column's name or number, or a table with column and path."]
     if kind == "model_type" and len(place) == 2 and place[0] in ("observe", "events"):
         return [f"{key} must be a table. Put each under a heading of its own, such as [{place[0]}.NAME]."]
     wanted = detail["msg"] if kind == "either" else _KINDS.get(kind)

@@ -10,6 +10,7 @@ from typing import Any, Self
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss
 from bamcafe_ext.cli.configuration.schema import Configuration, ModelTable, Presentation, Reading
 from bamcafe_ext.cli.configuration.syntax import read_toml
+from bamcafe_ext.fitting.axes import ERROR
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.built_in import BUILT_IN
@@ -31,7 +32,7 @@ class Setup:
 
     @classmethod
     def of(cls, path: Path, config: Configuration) -> Self:
-        model = _model(config.model)
+        model = _model(config.model, list(config.inputs))
         with blaming("forecast.recipe:"):
             recipe = Recipe(**config.forecast.recipe.arguments)
         arguments: dict[str, Any] = config.forecast.arguments | {"leads": config.forecast.leads, "recipe": recipe}
@@ -40,6 +41,8 @@ class Setup:
         with blaming("[forecast]"):
             variables = Forecaster(model, **arguments).variables
         _check_observed(config, model)
+        _check_calibration(config, model)
+        _require_among("inputs", config.inputs, structure_of(model).inputs, "in model.inputs")
         check_presentation(config, model, variables)
         return cls(path, config, model, arguments)
 
@@ -50,8 +53,21 @@ class Setup:
     def record_path(self) -> Path:
         if not self.config.data.path:
             raise ValueError(f"{self.path}: data.path is missing. Name the record there, or give --data FILE.")
-        given = self.config.data.path
+        return self.located(self.config.data.path)
+
+    def located(self, given: str) -> Path:
         return Path(given) if given.startswith("~/") else self.path.parent / given
+
+    @property
+    def reading(self) -> Reading:
+        """With the paths of any second files made absolute, so that a later update finds them."""
+        inputs = {
+            name: table.model_copy(update={"path": str(self.located(table.path).expanduser().absolute())})
+            if table.path
+            else table
+            for name, table in self.config.inputs.items()
+        }
+        return Reading(data=self.config.data, observe=self.config.observe, inputs=inputs)
 
     def identity(self) -> Any:
         """All that decides the numbers, beside the record."""
@@ -69,16 +85,17 @@ def blaming(place: str) -> Iterator[None]:
 
 def ring_sites(name: str, model: Model) -> list[str]:
     """The variables u1, u2… or v1_1, v1_2… that the ring's name u or v stands for."""
-    on_rings = {variable for field in structure_of(model).space.fields for variable in field}
-    if name in model.variables or not on_rings & {f"{name}1", f"{name}1_1"}:
+    structure = structure_of(model)
+    on_rings = {variable for field in (*structure.space.fields, *structure.families) for variable in field}
+    if name in structure.places or not on_rings & {f"{name}1", f"{name}1_1"}:
         return []
-    return [each for each in model.variables if each.startswith(name) and each[len(name) :].replace("_", "").isdigit()]
+    return [each for each in structure.places if each.startswith(name) and each[len(name) :].replace("_", "").isdigit()]
 
 
 def check_presentation(shown: Presentation, model: Model, variables: Sequence[str]) -> None:
     _require_among("report.variables", shown.report.variables, variables, "forecast")
     units = [name for name in shown.report.units if not ring_sites(name, model)]
-    _require_among("report.units", units, model.variables, "a variable")
+    _require_among("report.units", units, list(structure_of(model).places), "a variable")
     for name, event in shown.events.items():
         _require_among(f"events.{name}.variable", [event.variable], variables, "forecast")
         if event.above is None and event.below is None:
@@ -87,13 +104,16 @@ def check_presentation(shown: Presentation, model: Model, variables: Sequence[st
             raise ValueError(f"events.{name}: nothing is above {event.above:g} and below {event.below:g}. Split it.")
 
 
-def _model(table: ModelTable) -> Model:
+def _model(table: ModelTable, inputs: list[str]) -> Model:
     arguments = table.arguments
     if (table.name in (None, "Equations")) != ("drift" in arguments):
         raise ValueError(f"[model] needs either drift, for your own equations, or a name ({listed(BUILT_IN)}).")
     if "drift" in arguments:
+        of_parameters = (*table.parameters, *table.calibrate)
+        bounds = {name: ends for name, ends in table.bounds.items() if name not in of_parameters}
+        arguments.setdefault("inputs", inputs)
         with blaming("[model]"):
-            model: Model = Equations(parameters=table.parameters, **arguments)
+            model: Model = Equations(parameters=table.parameters, bounds=bounds, **arguments)
     else:
         kind = BUILT_IN[choice("model.name", table.name, list(BUILT_IN))]
         fields = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
@@ -102,27 +122,46 @@ def _model(table: ModelTable) -> Model:
         _require_among("model.parameters", table.parameters, fields, f"a parameter of {table.name}")
         with blaming("[model]"):
             model = kind(**table.parameters | arguments)
-    _require_among("model.calibrate", table.calibrate, list(model.parameters), "a parameter")
-    _require_among("model.bounds", table.bounds, table.calibrate, "in model.calibrate")
-    for name, limits in table.bounds.items():
-        if not isinstance(limits, list) or len(limits) != 2 or not all(type(end) in (int, float) for end in limits):
-            raise ValueError(f"model.bounds.{name} must be [lowest, highest], with inf or -inf for no limit.")
-        if not limits[0] <= (start := model.parameters[name]) <= limits[1]:
-            raise ValueError(f"model.bounds.{name} leaves out the starting value {start:g}. Change one or the other.")
     return model
 
 
+def _check_calibration(config: Configuration, model: Model) -> None:
+    table, structure = config.model, structure_of(model)
+    columns = [
+        site for name, each in config.observe.items() if each.error_std for site in ring_sites(name, model) or [name]
+    ]
+    _require_among(
+        "model.calibrate", table.calibrate, [*model.parameters, *(ERROR + name for name in columns)], "a parameter"
+    )
+    of_variables = [name for name in table.bounds if {name, f"{name}1"} & structure.bounds.keys()]
+    _require_among("model.bounds", table.bounds, [*table.calibrate, *of_variables], "in model.calibrate")
+    _require_among("model.priors", table.priors, table.calibrate, "in model.calibrate")
+    for key, form in (("bounds", "[lowest, highest], with inf or -inf for no limit"), ("priors", "[mean, std]")):
+        for name, pair in table.calibration[key].items():
+            if not isinstance(pair, list) or len(pair) != 2 or not all(type(end) in (int, float) for end in pair):
+                raise ValueError(f"model.{key}.{name} must be {form}.")
+    for name, (low, high) in table.calibration["bounds"].items():
+        if name in model.parameters and not low <= (start := model.parameters[name]) <= high:
+            raise ValueError(f"model.bounds.{name} leaves out the starting value {start:g}. Change one or the other.")
+
+
 def _check_observed(reading: Reading, model: Model) -> None:
+    structure = structure_of(model)
+    known = list(dict.fromkeys([*structure.laws, *structure.places]))
     for name, table in reading.observe.items():
         if table.operator is not None:
-            _require_among(f"observe.{name}.operator", table.operator, model.variables, "a variable")
-        elif name not in model.variables and not ring_sites(name, model):
+            _require_among(f"observe.{name}.operator", table.operator, known, "a variable")
+        elif name not in known and not ring_sites(name, model):
             raise ValueError(
-                f"observe.{name}: {name!r} is not a variable of the model ({listed(model.variables)})."
-                f"{near_miss(name, model.variables[:1000])} Name the table after the variable, and give the file's "
+                f"observe.{name}: {name!r} is not a variable of the model ({listed(known)})."
+                f"{near_miss(name, known[:1000])} Name the table after the variable, and give the file's "
                 "name for it as column; or give an operator."
             )
-        if not isinstance(table.error_std, str) and table.error_std <= 0:
+        if table.error_std is None and name not in structure.laws and f"{name}1" not in structure.laws:
+            raise ValueError(
+                f"observe.{name}.error_std is missing. Give it, or give the column a law in model.observe."
+            )
+        if isinstance(table.error_std, float | int) and table.error_std <= 0:
             raise ValueError(f"observe.{name}.error_std must be above zero. For an exact value, give 1e-8.")
         others = [other for other in reading.observe if other != name]
         _require_among(f"observe.{name}.error_correlation", table.error_correlation, others, "another observed table")

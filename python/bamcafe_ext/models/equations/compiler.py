@@ -2,31 +2,37 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from bamcafe_ext._native import core
-from bamcafe_ext.models.equations.graph import Node, Varies
+from bamcafe_ext.models.equations.graph import Node, Varies, reachable
 
 Operand = tuple[str, int, int]  # (space, index, offset)
 Instruction = tuple[str, Operand, list[Operand]]
 
-_NUMPY_NAMES = {"negate": "negative", "min": "minimum", "max": "maximum"}
+_NUMPY_NAMES = {"negate": "negative", "min": "minimum", "max": "maximum", "modulo": "mod"}
 
 
 class Program:
     """The instructions depend on the equations alone. `bind` gives them the parameters' values."""
 
-    def __init__(self, nodes: Sequence[Node], drift: Sequence[int], noise: Sequence[int]) -> None:
-        """`drift` and `noise` hold a node for each field."""
-        self._nodes, self._noise = list(nodes), list(noise)
-        self._drift = list(drift)
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        drift: Mapping[str, int],
+        noise: Mapping[str, int] | None = None,
+        shared: Mapping[str, int] | None = None,
+    ) -> None:
+        """Each node comes under the name that errors give it. `shared` has the terms of shared sources of noise."""
+        self._nodes, self._drift, self._noise, self._shared = list(nodes), drift, noise or {}, shared or {}
         self._outputs: dict[int, list[Operand]] = defaultdict(list)
-        for field, node in enumerate(drift):
+        for field, node in enumerate(drift.values()):
             self._outputs[node].append(("drift", field, 0))
-        for field, node in enumerate(noise):
-            if nodes[node].varies != Varies.NEVER:
+        for field, node in enumerate([*self._noise.values(), *self._shared.values()]):
+            if nodes[node].varies != Varies.NEVER or field >= len(self._noise):
                 self._outputs[node].append(("noise", field, 0))
         self._fuse_products()
         self._uses = self._count_uses()
@@ -37,30 +43,33 @@ class Program:
         self._of_time: list[Instruction] = []
         self._listings = [self._emit("drift"), self._emit("noise")]
 
-    def parameters_in_noise_alone(self) -> frozenset[str]:
-        only = set(self._reachable(self._noise)) - set(self._reachable(self._drift))
-        return frozenset(self._nodes[node].value for node in only if self._nodes[node].op == "parameter")
-
-    def bind(self, parameters: Mapping[str, float], fields: Sequence[str], sites: int) -> core.Equation:
+    def bind(
+        self, parameters: Mapping[str, float], fields: int, sites: int, inputs: int, **rules: Any
+    ) -> core.Equation:
         values = self._fold(parameters)
-        for kind, roots in (("drift", self._drift), ("noise", self._noise)):
-            if all(map(math.isfinite, values.values())):
-                break
-            for field, root in zip(fields, roots, strict=True):
-                if any(
-                    not math.isfinite(values.get(node, 0)) for node in self._reachable([root], into_constants=False)
-                ):
-                    raise ValueError(
-                        f"The {kind} of {field!r} has a constant part that is not finite with these parameters. Look "
-                        "for a division by zero, or the log or root of a negative number."
-                    )
-        noise = [values.get(node, math.nan) for node in self._noise]
-        for field, amplitude in zip(fields, noise, strict=True):
+        for what, root in [] if all(map(math.isfinite, values.values())) else self._roots():
+            if any(not math.isfinite(values.get(node, 0)) for node in reachable(self._nodes, [root], False)):
+                raise ValueError(
+                    f"{what} has a constant part that is not finite with these parameters. Look for a division by "
+                    "zero, or the log or root of a negative number."
+                )
+        noise = [values.get(node, math.nan) for node in self._noise.values()]
+        for what, amplitude in zip(self._noise, noise, strict=True):
             if amplitude < 0:
-                raise ValueError(f"The noise of {field!r} is {amplitude:g}. Give a standard deviation, zero or more.")
+                raise ValueError(f"{what} is {amplitude:g}. Give a standard deviation, zero or more.")
         scalars = [0.0 if node is None else values.get(node, 0.0) for node in self._scalars]
-        sizes = (len(fields), sites, self._temporaries)
-        return core.program(np.repeat(noise, sites).tolist(), *sizes, scalars, self._of_time, *self._listings)
+        # What is known but not used goes to a spare scalar.
+        used = {
+            self._nodes[node].value: place[1] for node, place in self._places.items() if self._nodes[node].op == "known"
+        }
+        known = [used.get(number, len(scalars)) for number in range(inputs + 1)] if inputs else []
+        rules |= {"outputs": len(self._drift), "amplitudes": fields + len(self._shared), "known": known}
+        amplitudes = np.repeat(noise or [0.0] * fields, sites).tolist()
+        listings = (self._of_time, *self._listings)
+        return core.program(amplitudes, fields, sites, self._temporaries, [*scalars, 0.0], *listings, **rules)
+
+    def _roots(self) -> list[tuple[str, int]]:
+        return [*self._drift.items(), *self._noise.items(), *self._shared.items()]
 
     def _fold(self, parameters: Mapping[str, float]) -> dict[int, float]:
         values: dict[int, float] = {}
@@ -72,17 +81,8 @@ class Program:
                     values[number] = parameters[value] if op == "parameter" else value
         return values
 
-    def _reachable(self, roots: Iterable[int], into_constants: bool = True) -> list[int]:
-        found, stack = set(), list(roots)
-        while stack:
-            if (node := stack.pop()) not in found:
-                found.add(node)
-                if into_constants or self._nodes[node].varies != Varies.NEVER:
-                    stack += self._nodes[node].inputs
-        return sorted(found)
-
     def _count_uses(self) -> Counter[int]:
-        uses = Counter(node for user in self._reachable(self._outputs) for node in self._nodes[user].inputs)
+        uses = Counter(node for user in reachable(self._nodes, self._outputs) for node in self._nodes[user].inputs)
         return uses + Counter({node: len(outputs) for node, outputs in self._outputs.items()})
 
     def _fuse_products(self) -> None:
@@ -100,7 +100,7 @@ class Program:
     def _emit(self, space: str) -> list[Instruction]:
         outputs = {node: [to for to in all_ if to[0] == space] for node, all_ in self._outputs.items()}
         listing: list[Instruction] = []
-        for node in self._reachable((node for node in outputs if outputs[node]), into_constants=False):
+        for node in reachable(self._nodes, (node for node in outputs if outputs[node]), into_constants=False):
             targets = outputs.get(node, [])
             if node not in self._places:
                 only_use = targets[0] if targets and self._uses[node] == 1 else None
@@ -117,7 +117,7 @@ class Program:
         if varies != Varies.WITH_STATE:
             place = ("scalar", len(self._scalars), 0)
             self._scalars.append(number)
-            if varies == Varies.WITH_TIME:
+            if varies == Varies.WITH_TIME and op != "known":
                 self._of_time.append((op, place, operands))
             return place
         if target is None and not self._free:

@@ -1,50 +1,77 @@
 """A model typed as text."""
 
-from collections.abc import Mapping
+import copy
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bamcafe_ext._runtime.arguments import listed, near_miss, number, shown, whole
+from bamcafe_ext._native import core
+from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, shown, whole
 from bamcafe_ext.models.equations.compiler import Program
-from bamcafe_ext.models.equations.graph import Graph
+from bamcafe_ext.models.equations.graph import Varies, reachable
 from bamcafe_ext.models.equations.parser import Parser, check_names
-from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure, checked_initial, checked_spin_up
+from bamcafe_ext.models.equations.readout import Readout
+from bamcafe_ext.models.model import (
+    MOST_VARIABLES,
+    Model,
+    Structure,
+    checked_bounds,
+    checked_initial,
+    checked_laws,
+    checked_names,
+    checked_spin_up,
+    interval,
+)
 from bamcafe_ext.models.space import Points, Ring, site_names
-from bamcafe_ext.models.stepper import NativeStepper
+from bamcafe_ext.models.stepper import SCHEMES, NativeStepper
 
 MOST_CHARACTERS_IN_ALL = 1_000_000
 
-_Texts = tuple[tuple[str, str | float], ...]
-
 # The programs of the models that exist. The parameters' values play no part, so `replace` always finds its own here.
-_PROGRAMS: WeakValueDictionary[tuple[Any, ...], Program] = WeakValueDictionary()
+_PROGRAMS: WeakValueDictionary[str, "_Compiled"] = WeakValueDictionary()
 
 
 class Equations(Model):
     """A model typed as text, which runs in the C++ core with no compiler.
 
-    An equation may use numbers, variables, parameters, ``+ - * / **``, ``sin cos tan exp log sqrt abs tanh min max``,
-    ``pi`` and the time ``t``. On a dated record, ``t`` counts time units from 1970-01-01.
+    An equation may use numbers, variables, parameters, inputs, definitions, ``+ - * / ** %``, comparisons (0 or 1),
+    ``sin cos tan exp log sqrt abs tanh floor min max``, ``where(condition, a, b)``, ``pi`` and the time ``t``. On a
+    dated record, ``t`` counts time units from 1970-01-01, and ``day_of_year`` runs from 1 to 366.
 
     Parameters
     ----------
     drift : mapping
         Each variable's rate of change.
     noise : mapping, optional
-        The factor of a variable's own dW, as a number or an equation. A variable that is absent has none.
+        The factor of a variable's own dW, as a number or an equation. A variable that is absent has none. A mapping
+        from names of sources to factors is a sum, and variables that name one source share its increments.
     parameters : mapping of numbers, optional
     sites : int, optional
         Makes each name a ring (``u1`` … ``u40``), on which ``u[k]`` is the value k sites along.
     dt : float
         The default time step.
-    time_unit : "hour", "day", "month" or "year", optional
+    time_unit : "second", "minute", "hour", "day", "week", "month" or "year", optional
         Needed for a dated record.
     initial : mapping, optional
         The (mean, std) of the draw that starts the climate, by variable or by ring. The default is (0, 1).
     spin_up : float, optional
         How long that draw runs. The default is 1,000 steps.
+    define : mapping, optional
+        Named expressions, in order. They can be used in all that follows, and asked for as variables of a result.
+    inputs : list of str, optional
+        The names of known series, which `Observations` and `simulate` then take as a table.
+    bounds : mapping, optional
+        A variable's (low, high), with None for no limit. Steps, analyses and forecasts stay inside.
+    totals : list of str, optional
+        Variables that restart from zero after each regular step of the record, or each saved time of `simulate`.
+    observe : mapping, optional
+        A column's law: ``normal(mean, std)``, ``student(mean, scale, dof)``, ``lognormal(median, log_std)``,
+        ``poisson(mean)``, ``negative_binomial(mean, size)`` or ``binomial(n, p)``.
+    scheme : "euler", "rk4" or "map"
+        The default scheme. "map" is Euler's, with the step as part of the model.
 
     Examples
     --------
@@ -54,12 +81,12 @@ class Equations(Model):
     """
 
     _given: dict[str, Any]
-    _program: Program
+    _compiled: "_Compiled"
 
     def __init__(
         self,
         drift: Mapping[str, str | float],
-        noise: Mapping[str, str | float] | None = None,
+        noise: Mapping[str, str | float | Mapping[str, str | float]] | None = None,
         parameters: Mapping[str, float] | None = None,
         *,
         sites: int | None = None,
@@ -67,72 +94,160 @@ class Equations(Model):
         time_unit: str | None = None,
         initial: Mapping[str, tuple[float, float]] | None = None,
         spin_up: float | None = None,
+        define: Mapping[str, str | float] | None = None,
+        inputs: Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        totals: Sequence[str] | None = None,
+        observe: Mapping[str, str] | None = None,
+        scheme: str = "euler",
     ) -> None:
         self._set_time(dt, time_unit)
-        drift, noise = _texts("drift", drift), _texts("noise", {} if noise is None else noise)
-        if not drift:
+        if not (drift := _texts("drift", drift)):
             raise ValueError("drift is empty. Give each variable's rate of change, as in {'x': '-x'}.")
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must map names to numbers, not {shown(parameters)}.")
         values = {name: number(f"The parameter {name!r}", value) for name, value in (parameters or {}).items()}
         sites = None if sites is None else whole("sites", sites, 1, MOST_VARIABLES // len(drift))
-        source = (tuple(drift.items()), tuple(noise.items()), tuple(values), sites)
-        program = _PROGRAMS.get(source) or _PROGRAMS.setdefault(source, _compile(*source))
+        form: dict[str, Any] = {
+            "drift": drift,
+            "noise": _texts("noise", {} if noise is None else noise),
+            "sites": sites,
+        }
+        later = {
+            "define": _texts("definition", {} if define is None else define),
+            "inputs": checked_names("inputs", inputs),
+            "totals": checked_names("totals", totals),
+            "observe": checked_laws(observe),
+        }
+        _texts("law", later["observe"])
+        key = repr([form, later, list(values), time_unit])
+        check_names([*drift, *values, *later["define"], *later["inputs"]])
+        compiled = _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, _Compiled(form | later, list(values), time_unit))
+        readout = compiled.readout
 
         fields = [site_names(name, sites) if sites else (name,) for name in drift]
         names = tuple(name for field in fields for name in field)
-        if len(set(names)) < len(names):
-            raise ValueError(f"With site numbers added, the rings {listed(drift)} share a name. Rename one.")
+        if len({*names, *readout.derived}) < len(names) + sum(map(len, readout.families)):
+            raise ValueError(
+                f"With site numbers added, two of {listed([*drift, *later['define'], *later['observe']])} share a name. Rename one."
+            )
         initial = checked_initial(initial, (*drift, *names))
         draw = [
             initial.get(name, initial.get(field, (0.0, 1.0)))
             for field, members in zip(drift, fields, strict=True)
             for name in members
         ]
+        ranges = checked_bounds(bounds, (*drift, *names))
+        limits = {
+            name: interval(name, ranges.get(name) or ranges[field])
+            for field, members in zip(drift, fields, strict=True)
+            for name in members
+            if name in ranges or field in ranges
+        } | readout.bounds()
+        rows = (
+            {name: row for row, name in enumerate(names)} | {name: each.row for name, each in readout.derived.items()}
+            if limits
+            else {}
+        )
         structure = Structure(
             type(self).__name__,
             names,
-            NativeStepper(program.bind(values, list(drift), sites or 1)),
+            NativeStepper(compiled.bind(values, [(rows[name], *ends) for name, ends in limits.items()])),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
             Ring(tuple(fields), np.tile(np.arange(sites), len(drift))) if sites else Points(),
-            noise_parameters=program.parameters_in_noise_alone(),
+            scheme=choice("scheme", scheme, SCHEMES),
+            bounds=limits,
+            **compiled.facts,
         )
-        given = {"drift": drift, "noise": noise, "parameters": values, "sites": sites, "initial": initial}
+        given = {"drift": drift, "noise": form["noise"], "parameters": values, "sites": sites, "initial": initial}
         given["spin_up"] = None if spin_up is None else structure.spin_up
-        self._set(_given=given, _structure=structure, _program=program)
+        # What is not used is left out, so that a store made before it existed still knows the model.
+        optional = later | {"bounds": ranges, "scheme": scheme != "euler" and scheme}
+        self._set(
+            _given=given | {name: value for name, value in optional.items() if value},
+            _structure=structure,
+            _compiled=compiled,
+        )
 
     def _arguments(self) -> dict[str, Any]:
-        copies = {name: dict(value) if isinstance(value, dict) else value for name, value in self._given.items()}
-        return copies | {"dt": self.dt, "time_unit": self.time_unit}
+        return copy.deepcopy(self._given) | {"dt": self.dt, "time_unit": self.time_unit}
 
 
-def _texts(kind: str, given: Any) -> dict[str, str | float]:
+class _Compiled:
+    """All that depends on the form of the equations alone."""
+
+    def __init__(self, form: Mapping[str, Any], parameters: list[str], unit: str | None) -> None:
+        fields, sites = list(form["drift"]), form["sites"] or 1
+        for kind in ("noise", "totals"):
+            for name in (name for name in form[kind] if name not in form["drift"]):
+                raise ValueError(f"{kind} names {name!r}, which has no drift.{near_miss(name, fields) or ' Add one.'}")
+        parser = Parser(fields, parameters, form["inputs"], form["sites"], unit)
+        parser.define(form["define"])
+        rates = {f"The drift of {name!r}": text for name, text in form["drift"].items()}
+        terms: dict[str, Any] = {}
+        own, sources = {}, defaultdict(list)
+        for field, name in enumerate(fields):
+            noise = form["noise"].get(name, 0.0)
+            own[f"The noise of {name!r}"] = 0.0 if isinstance(noise, dict) else noise
+            for source, text in noise.items() if isinstance(noise, dict) else ():
+                sources[source].append((field, len(fields) + len(terms)))
+                terms[f"The noise of {name!r} from {source!r}"] = text
+        drift, noise, shared = (
+            {what: parser.parse(what, text) for what, text in texts.items()} for texts in (rates, own, terms)
+        )
+        self.readout, graph = Readout(parser, form["observe"]), parser.graph
+        self._program = Program(graph.nodes, drift, noise, shared)
+        self._sizes = (len(fields), sites, len(form["inputs"]) + 2 * parser.uses_calendar)
+        self._rules: dict[str, Any] = {
+            "totals": [fields.index(name) * sites + site for name in form["totals"] for site in range(sites)],
+            "sources": [
+                [(field * sites + site, row * sites + site) for field, row in pairs]
+                for pairs in sources.values()
+                for site in range(sites)
+            ],
+        }
+
+        spreads, means = (
+            [*noise.values(), *shared.values(), *self.readout.shapes],
+            [*drift.values(), *self.readout.locations],
+        )
+        used = [graph.nodes[node] for node in reachable(graph.nodes, spreads + means)]
+        self.facts: dict[str, Any] = {
+            "noise_parameters": frozenset(graph.leaves(spreads, "parameter") - graph.leaves(means, "parameter")),
+            "inputs": tuple(form["inputs"]),
+            "derived": self.readout.derived,
+            "laws": self.readout.laws,
+            "families": tuple(self.readout.families) if form["sites"] else (),
+            "has_totals": bool(form["totals"]),
+            "has_domain": any(
+                op in ("sqrt", "log", "power") and varies == Varies.WITH_STATE for op, _, _, varies in used
+            ),
+            "uses_calendar": parser.uses_calendar,
+            "uses_time": parser.uses_time,
+        }
+
+    def bind(self, values: Mapping[str, float], bounds: list[tuple[int, float, float]]) -> core.Equation:
+        rules = self._rules | self.readout.bind(values, self._sizes[2]) | {"bounds": bounds}
+        return self._program.bind(values, *self._sizes, **rules)
+
+
+def _texts(kind: str, given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
-        raise TypeError(f"{kind} must map each variable to its equation, as in {{'x': '-x'}}, not {shown(given)}.")
-    texts = {
-        name: text if isinstance(text, str) else number(f"The {kind} of {name!r}, if it is not text,", text)
-        for name, text in given.items()
-    }
+        raise TypeError(
+            f"{kind.replace('definition', 'define')} must map each variable to its equation, as in {{'x': '-x'}}, not {shown(given)}."
+        )
+    texts: dict[str, Any] = {}
+    for name, text in given.items():
+        if kind == "noise" and isinstance(text, Mapping):
+            texts[name] = _texts(
+                f"noise of {name!r} from a source", {str(source): term for source, term in text.items()}
+            )
+        else:
+            texts[name] = text if isinstance(text, str) else number(f"The {kind} of {name!r}, if it is not text,", text)
     if (size := sum(len(str(text)) for text in texts.values())) > MOST_CHARACTERS_IN_ALL:
         raise ValueError(
             f"The {kind} has {size:,} characters in all, and the limit is {MOST_CHARACTERS_IN_ALL:,}. "
             "Use sites for a ring, or write the model as a Function."
         )
     return texts
-
-
-def _compile(drift: _Texts, noise: _Texts, parameters: tuple[str, ...], sites: int | None) -> Program:
-    rates, amplitudes = dict(drift), dict(noise)
-    check_names([*rates, *parameters])
-    for name in amplitudes:
-        if name not in rates:
-            raise ValueError(f"noise names {name!r}, which has no drift.{near_miss(name, rates) or ' Add one.'}")
-    graph = Graph()
-    parser = Parser(graph, list(rates), parameters, sites)
-
-    def node(kind: str, name: str, text: str | float) -> int:
-        return parser.parse(f"The {kind} of {name!r}", text) if isinstance(text, str) else graph.leaf("number", text)
-
-    drift_nodes = [node("drift", name, text) for name, text in drift]
-    return Program(graph.nodes, drift_nodes, [node("noise", name, amplitudes.get(name, 0.0)) for name in rates])

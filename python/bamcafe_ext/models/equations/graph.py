@@ -1,5 +1,6 @@
 """Expressions as one graph, in which equal terms are one node."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -15,11 +16,17 @@ class Varies(IntEnum):
 class Node(NamedTuple):
     op: str
     inputs: tuple[int, ...]  # earlier nodes
-    value: Any  # of a leaf: a number, a parameter's name, or (field, offset)
+    value: Any  # of a leaf: a number, a parameter's name, (field, offset), or the place of something known
     varies: Varies
 
 
-_LEAVES = {"number": Varies.NEVER, "parameter": Varies.NEVER, "time": Varies.WITH_TIME, "state": Varies.WITH_STATE}
+_LEAVES = {
+    "number": Varies.NEVER,
+    "parameter": Varies.NEVER,
+    "time": Varies.WITH_TIME,
+    "known": Varies.WITH_TIME,  # the calendar's time, the inputs, and the two numbers of `Clock.calendar_at`
+    "state": Varies.WITH_STATE,
+}
 _LARGEST_UNROLLED_POWER = 16
 
 
@@ -35,7 +42,7 @@ class Graph:
 
     def apply(self, op: str, *inputs: int) -> int:
         varies = max(self.nodes[node].varies for node in inputs)
-        if varies != Varies.NEVER and (cheaper := self._cheaper(op, *inputs)) is not None:
+        if varies != Varies.NEVER and len(inputs) == 2 and (cheaper := self._cheaper(op, *inputs)) is not None:
             return cheaper
         return self._intern(Node(op, tuple(sorted(inputs)) if op in ("add", "multiply") else inputs, None, varies))
 
@@ -45,10 +52,25 @@ class Graph:
             return self.leaf("number", -value)
         return inputs[0] if op == "negate" else self.apply("negate", node)
 
-    def _cheaper(self, op: str, a: int, b: int | None = None) -> int | None:
+    def leaves(self, roots: Iterable[int], op: str) -> set[Any]:
+        """The values of the leaves of one kind that `roots` depend on."""
+        return {self.nodes[node].value for node in reachable(self.nodes, roots) if self.nodes[node].op == op}
+
+    def shifted(self, root: int, along: int, sites: int) -> int:
+        """The same expression, some sites along the ring."""
+        moved, half = {}, sites // 2
+        for number in reachable(self.nodes, [root]):
+            op, inputs, value, varies = self.nodes[number]
+            if varies != Varies.WITH_STATE:
+                moved[number] = number
+            elif op == "state":
+                moved[number] = self.leaf(op, (value[0], (value[1] + along + half) % sites - half))
+            else:
+                moved[number] = self.apply(op, *(moved[node] for node in inputs))
+        return moved[root]
+
+    def _cheaper(self, op: str, a: int, b: int) -> int | None:
         """The same value to rounding, in fewer or faster instructions."""
-        if b is None:
-            return None
         right = self.nodes[b]
         if op == "power" and right.op == "number":
             return self._power(a, right.value)
@@ -86,3 +108,13 @@ class Graph:
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)
         return self._numbers[node]
+
+
+def reachable(nodes: list[Node], roots: Iterable[int], into_constants: bool = True) -> list[int]:
+    found, stack = set(), list(roots)
+    while stack:
+        if (node := stack.pop()) not in found:
+            found.add(node)
+            if into_constants or nodes[node].varies != Varies.NEVER:
+                stack += nodes[node].inputs
+    return sorted(found)

@@ -6,23 +6,51 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 from bamcafe_ext._runtime.arguments import listed, near_miss, shown
+from bamcafe_ext.data.clock import PER_DAY, PER_YEAR
 from bamcafe_ext.models.equations.graph import Graph
 
 MOST_CHARACTERS = 10_000
 MOST_NESTING = 100
 MOST_OPERATORS = 2_000
+MOST_NODES = 1_000_000
 
-_UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh")
-_FUNCTIONS = (*_UNARY, "min", "max")
-_OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
+LAWS = {
+    "normal": ("mean", "std"),
+    "student": ("mean", "scale", "dof"),
+    "lognormal": ("median", "log_std"),
+    "poisson": ("mean",),
+    "negative_binomial": ("mean", "size"),
+    "binomial": ("n", "p"),
+}
+
+# With the number of arguments, or 0 for two or more. A model may use the last two names for its own things.
+_FUNCTIONS = dict.fromkeys(("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh"), 1) | {"min": 0, "max": 0}
 _TAKEN = {"t": "the time", "pi": "the number π"} | dict.fromkeys(_FUNCTIONS, "a function")
+_FUNCTIONS |= {"floor": 1, "where": 3}
+_OPERATORS = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.Mod: "modulo",
+}
+_COMPARISONS = {
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "less",
+    ast.GtE: "less_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "equal",
+}
 _RESPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "²": "**2", "³": "**3", "{": "(", "}": ")"}
-_ALLOWED = f"An equation may use numbers, names, + - * / **, brackets, pi, t, and {', '.join(_FUNCTIONS)}."
+_RESPELLINGS |= {"≤": "<=", "≥": ">=", "≠": "!=", "&": "*"}
+_ALLOWED = f"An equation may use numbers, names, + - * / ** %, comparisons, pi, t, and {', '.join(_FUNCTIONS)}."
 
 
 def check_names(names: Sequence[Any]) -> None:
@@ -36,7 +64,7 @@ def check_names(names: Sequence[Any]) -> None:
             meaning = _TAKEN.get(spelling, "a Python keyword")
             raise ValueError(f"The name {name!r} is taken: it is {meaning}. Use another, such as '{name}_'.")
         if spelling in seen:
-            raise ValueError(f"The name {name!r} is taken twice among the variables and parameters. Rename one.")
+            raise ValueError(f"The name {name!r} is taken twice among the model's names. Rename one.")
         seen.add(spelling)
 
 
@@ -45,16 +73,47 @@ def _spelling(name: str) -> str:
 
 
 class Parser:
-    def __init__(self, graph: Graph, fields: Sequence[str], parameters: Sequence[str], sites: int | None) -> None:
-        self.graph, self.sites = graph, sites
+    def __init__(
+        self,
+        fields: Sequence[str],
+        parameters: Sequence[str],
+        inputs: Sequence[str],
+        sites: int | None,
+        unit: str | None,
+    ) -> None:
+        self.graph, self.sites, self.unit, self.field_names = Graph(), sites, unit, set(fields)
         self.fields = {_spelling(name): index for index, name in enumerate(fields)}
         self.parameters = {_spelling(name): name for name in parameters}
+        self.inputs = {_spelling(name): number for number, name in enumerate(inputs, 1)}
+        self.defined: dict[str, int] = {}
+        self.uses_calendar = self.uses_time = False
+        self._definitions: dict[str, int | None] = {}  # by spelling; None until it has been read
         self.what = self.text = ""
 
-    def parse(self, what: str, text: str) -> int:
+    def define(self, definitions: Mapping[str, str | float]) -> None:
+        self._definitions = dict.fromkeys(map(_spelling, definitions))
+        for name, text in definitions.items():
+            self.defined[name] = self._definitions[_spelling(name)] = self.parse(f"The definition of {name!r}", text)
+
+    def parse(self, what: str, text: str | float) -> int:
         """The node for `text`, which errors call `what`."""
         self.what = what
-        tree = self._tree(text)
+        return self._node(self._tree(text)) if isinstance(text, str) else self.graph.leaf("number", text)
+
+    def parse_law(self, what: str, text: str) -> tuple[str, list[int]]:
+        self.what = what
+        match tree := self._tree(text):
+            case ast.Call(ast.Name(name), arguments, []) if name in LAWS:
+                if len(arguments) != len(LAWS[name]):
+                    raise self._at(
+                        tree, f"gives {name} {len(arguments)} arguments. Write {name}({', '.join(LAWS[name])})."
+                    )
+                return name, [self._node(argument) for argument in arguments]
+        hint = near_miss(getattr(getattr(tree, "func", None), "id", ""), LAWS)
+        laws = ", ".join(f"{name}({', '.join(arguments)})" for name, arguments in LAWS.items())
+        raise self._at(tree, f"is not a law.{hint} Choose from {laws}.")
+
+    def _node(self, tree: ast.expr) -> int:
         # A sum of a thousand terms is a tree that deep, so this walk keeps its own stack.
         results: list[int] = []
         stack: list[tuple[ast.expr, int | None]] = [(tree, None)]
@@ -77,11 +136,11 @@ class Parser:
         self.text = " ".join(re.sub(r"#[^\r\n]*", "", text).split())
         if not self.text:
             raise ValueError(f"{self.what} is empty. Write 0 for none.")
-        if odd := re.search(r"[^\w +\-*/()\[\],.]|[²³]", self.text):
+        if odd := re.search(r"[^\w +\-*/%<>=!()\[\],.]|[²³]|(?<![<>=!])=(?!=)|!(?!=)", self.text):
             better = _RESPELLINGS.get(odd[0])
             advice = f"Write {better} instead." if better else _ALLOWED
             if odd[0] == "=":
-                advice = "Give the right-hand side alone."
+                advice = "Give the right-hand side alone, and arguments without names. To compare, write ==."
             raise self._error(odd.start(), f"has {odd[0]!r}. {advice}")
         for word in re.finditer(r"\w+", self.text):
             if keyword.iskeyword(word[0]):
@@ -93,7 +152,7 @@ class Parser:
             f"{self.what} is too long or too deeply nested (the limit is {MOST_OPERATORS:,} "
             "operators). Write a larger model as a Function."
         )
-        if len(re.findall(r"\*\*|[-+*/]", self.text)) > MOST_OPERATORS:
+        if len(re.findall(r"\*\*|[-+*/%]|[<>=!]=?", self.text)) > MOST_OPERATORS:
             raise too_long
         if glued := re.search(r"(?<![\w.])(?>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?=[^\W\d])", self.text):
             raise self._error(glued.end(), "has a name straight after a number. Write 2*x, not 2x.")
@@ -110,17 +169,23 @@ class Parser:
         match node:
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return [left, right]
+            case ast.Compare(left, _, others):
+                return [left, *others]
             case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
                 return [operand]
             case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
-                if (len(arguments) == 1) != (name in _UNARY) or not arguments:
-                    needed = "one argument" if name in _UNARY else "two or more arguments"
+                if len(arguments) != (_FUNCTIONS[name] or max(len(arguments), 2)):
+                    needed = {0: "two or more arguments", 1: "one argument", 3: "(condition, if so, if not)"}[
+                        _FUNCTIONS[name]
+                    ]
                     raise self._at(node, f"gives {name} {len(arguments)}. It takes {needed}.")
                 return arguments
             case ast.Call(ast.Name(name), _, _) if name not in _FUNCTIONS:
                 hint = near_miss("log" if name == "ln" else name, _FUNCTIONS) or f" {_ALLOWED}"
                 if name in self.fields or name in self.parameters:
                     hint = f" For a product, write {name}*(…)."
+                if name in LAWS:
+                    hint = " A law goes in observe, as the whole of a column's entry."
                 raise self._at(node, f"calls {name!r}, which is not a function.{hint}")
             case ast.Constant(int() | float() as value) if not isinstance(value, bool):
                 return []
@@ -138,11 +203,10 @@ class Parser:
             case ast.UnaryOp(op):
                 return graph.negative(inputs[0]) if isinstance(op, ast.USub) else inputs[0]
             case ast.Call(ast.Name(name)):
-                return (
-                    graph.apply(name, *inputs)
-                    if name in _UNARY
-                    else reduce(lambda a, b: graph.apply(name, a, b), inputs)
-                )
+                fold = partial(graph.apply, name)
+                return fold(*inputs) if _FUNCTIONS[name] else reduce(fold, inputs)
+            case ast.Compare(_, signs):
+                return reduce(partial(graph.apply, "multiply"), map(self._compared, signs, inputs, inputs[1:]))
             case ast.Constant(int() | float() as value):
                 if value > 1e308:
                     raise self._at(node, "has a number that is too large.")
@@ -152,26 +216,53 @@ class Parser:
         assert isinstance(node, ast.Name)
         return self._name(node, node.id)
 
+    def _compared(self, sign: ast.cmpop, left: int, right: int) -> int:
+        sides = (right, left) if isinstance(sign, ast.Gt | ast.GtE) else (left, right)
+        node = self.graph.apply(_COMPARISONS[type(sign)], *sides)
+        return (
+            self.graph.apply("subtract", self.graph.leaf("number", 1.0), node) if isinstance(sign, ast.NotEq) else node
+        )
+
+    def _day_of_year(self, node: ast.expr) -> int:
+        if self.unit is None:
+            raise self._at(node, "uses day_of_year, which needs dates. Give the model a time_unit.")
+        graph, self.uses_calendar = self.graph, True
+        factor = 1 / PER_DAY[self.unit] if self.unit in PER_DAY else 12 / PER_YEAR[self.unit]
+        count = graph.apply("multiply", graph.leaf("known", 0), graph.leaf("number", float(factor)))
+        days = count if self.unit in PER_DAY else graph.apply("days_of_months", count)
+        shift, length = (graph.leaf("known", len(self.inputs) + number) for number in (1, 2))
+        return graph.apply("day_of_year", graph.apply("add", days, shift), length)
+
     def _name(self, node: ast.expr, name: str) -> int:
         if name in self.fields:
             return self.graph.leaf("state", (self.fields[name], 0))
         if name in self.parameters:
             return self.graph.leaf("parameter", self.parameters[name])
+        if name in self.inputs:
+            return self.graph.leaf("known", self.inputs[name])
+        if name in self._definitions:
+            if (defined := self._definitions[name]) is None:
+                advice = "A definition may use only those before it, so none can be circular."
+                raise self._at(node, f"uses {name!r}, which is not defined yet. {advice}")
+            return defined
+        if name == "day_of_year":
+            return self._day_of_year(node)
         if name in ("t", "pi"):
+            self.uses_time |= name == "t"
             return self.graph.leaf("time") if name == "t" else self.graph.leaf("number", math.pi)
-        known = [*self.fields, *self.parameters]
-        hint = f" Write {name}(…)." if name in _FUNCTIONS else near_miss(name, [*known, "pi"])
+        known = [*self.fields, *self.parameters, *self.inputs, *self.defined]
+        hint = f" Write {name}(…)." if name in _FUNCTIONS else near_miss(name, [*known, "pi", "day_of_year"])
         if name == "e":
             hint = " For a power of Euler's number, write exp(…)."
         raise self._at(
             node,
             f"uses {name!r}, which is not a variable or a parameter ({listed(known, 12)})."
-            + (hint or " Add it to parameters."),
+            + (hint or " Add it to parameters, or to inputs."),
         )
 
     def _neighbour(self, node: ast.expr, name: str, offset: ast.expr) -> int:
-        self._name(node, name)
-        if self.sites is None or name not in self.fields:
+        here = self._name(node, name)
+        if self.sites is None or not (name in self.fields or name in self._definitions):
             raise self._at(node, f"has {name}[…], which needs {name!r} to be a variable and the model to have sites.")
         match offset:
             case ast.Constant(int() as along) | ast.UnaryOp(ast.UAdd(), ast.Constant(int() as along)):
@@ -182,8 +273,9 @@ class Parser:
                 raise self._at(
                     offset, f"needs a whole number here: {name}[1] is the next site, and {name}[-1] the one before."
                 )
-        half = self.sites // 2
-        return self.graph.leaf("state", (self.fields[name], (along + half) % self.sites - half))
+        if len(self.graph.nodes) > MOST_NODES:
+            raise self._at(node, f"takes the model past {MOST_NODES:,} operations. Write a larger model as a Function.")
+        return self.graph.shifted(here, along, self.sites)
 
     def _at(self, node: ast.expr, problem: str) -> ValueError:
         return self._error(len(self.text.encode()[: node.col_offset].decode()), problem)

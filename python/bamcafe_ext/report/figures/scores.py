@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from bamcafe_ext.report.figures import style
 from bamcafe_ext.report.figures.inputs import choose, choose_leads, field, require
 
 _DIMS = ("system", "lead", "variable")
+_WORST_RATIO, _MOST_BARS = 1.6, 8
 _IN_UNITS = {"rmse": "RMSE", "crps": "CRPS", "spread": "Spread"}
 _PURE_NUMBERS = {"corr": "Correlation", "coverage90": "Coverage of 90% interval"}
 
@@ -74,6 +76,45 @@ def skill(
             ax.set_ylim(bottom=0)
         else:
             ax.set_ylabel(style.plain(_PURE_NUMBERS.get(metric, metric)))
+    return style.finished(fig)
+
+
+def skill_ratio(crps: xr.DataArray, baseline: str, lower: xr.DataArray, upper: xr.DataArray) -> Figure:
+    """`crps` (system, lead, variable) over a baseline's. `lower` and `upper` (lead, variable) bound bamcafe's ratio."""
+    fig, axes = style.panels(crps.sizes["variable"], 2, height=2.9)
+    ratios, leads = crps / crps.sel(system=baseline, drop=True), crps["lead"].values
+    for ax, variable in zip(axes, crps["variable"].values, strict=True):
+        table = ratios.sel(variable=variable)
+        for system, values in zip(table["system"].values, table.values, strict=True):
+            look = style.line(system, marker="o" if len(leads) <= 6 else "", markersize=3.5)
+            ax.plot(leads, values, zorder=2.5 if system == "bamcafe" else 2, **look)
+        _shade(ax, lower.expand_dims(system=["bamcafe"]), upper.expand_dims(system=["bamcafe"]), table)
+        # A system that is far worse runs off the top, and leaves room for the close ones.
+        near = np.append(
+            table.values[table.values < _WORST_RATIO], [1, *table.sel(system="bamcafe").dropna("lead").values]
+        )
+        ax.set_ylim(min(near.min(), float(lower.sel(variable=variable).fillna(1).min())) - 0.04, near.max() + 0.04)
+        style.whole_ticks(ax)
+        style.title(ax, variable)
+        ax.set(xlabel="Lead (steps)", ylabel=f"CRPS over {baseline}'s")
+    return style.finished(fig)
+
+
+def source_weights(weights: xr.DataArray) -> Figure:
+    """The shares (source, lead, variable) of a blend, stacked."""
+    count, leads = weights.sizes["variable"], weights["lead"].values
+    fig, axes = style.panels(count, 2 if count in (2, 4) else 3, height=2.0)
+    for ax, variable in zip(axes, weights["variable"].values, strict=True):
+        shares, sources = 100 * weights.sel(variable=variable).values, weights["source"].values.tolist()
+        for source, share, top in zip(sources, shares, shares.cumsum(axis=0), strict=True):
+            look: dict[str, Any] = {"color": style.colour(source), "label": source, "linewidth": 0}
+            if len(leads) > _MOST_BARS:
+                ax.fill_between(leads, top - share, top, **look)
+            else:
+                ax.bar(leads.astype(str), share, bottom=top - share, **look)
+        ax.set(xlabel="Lead (steps)", ylabel="Weight (%)", ylim=(0, 100))
+        ax.margins(x=0)
+        style.title(ax, variable)
     return style.finished(fig)
 
 

@@ -46,7 +46,7 @@ def fan_chart(
     past, truth : DataFrame or DataArray (time, variable), optional
         Observations and the true values. The chart looks back twice as far as the forecast looks ahead.
     posterior : Dataset, optional
-        The result of `smooth`. Its mean shows where a hidden variable has been.
+        The result of `smooth`. Its mean and 90% band show where each variable has been, and join the forecast.
     system : str
         Sets the colour.
     units, time_unit : optional
@@ -56,15 +56,21 @@ def fan_chart(
     times = _valid_times(quantiles)
     chosen = choose(quantiles, "variable", variables, 6)
     mean = None if posterior is None else field("posterior", posterior, "smoothed_mean", "time", "variable")
+    std = None if posterior is None or "smoothed_std" not in posterior else posterior["smoothed_std"]
     fig, axes = _stack(len(chosen))
     for ax, variable in zip(axes, chosen, strict=True):
         draw_fan(ax, quantiles.sel(variable=variable), system)
         ax.set_ylabel(style.label(variable, units))
-    seen, true, estimated = (columns(record, chosen, quantiles) for record in (past, truth, mean))
+    seen, true, estimated, spread = (columns(record, chosen, quantiles) for record in (past, truth, mean, std))
     first = _look_back(times, [*seen.values(), *true.values(), *estimated.values()])
     for ax, variable in zip(axes, chosen, strict=True):
         estimate = {"color": style.colour(system), "linestyle": "--", "linewidth": 1.2, "label": "estimated past"}
         _draw_record(ax, estimated.get(variable), first, times.min(), estimate)
+        if variable in spread:
+            floor = min(float(quantiles.sel(variable=variable).min()), estimated[variable].min())
+            _draw_past_band(
+                ax, estimated[variable], spread[variable], first, quantiles.sel(variable=variable), system, floor
+            )
         _draw_record(ax, true.get(variable), first, times.max(), style.line("truth"))
         _draw_record(ax, seen.get(variable), first, times.max(), style.line("observed"))
     style.time_axis(axes[-1], times, time_unit)
@@ -82,10 +88,7 @@ def draw_fan(ax: Axes, quantiles: xr.DataArray, system: str = "bamcafe") -> None
     for median in medians:
         ax.plot(times, median, **style.line(system, label="forecast median", marker="o" if len(times) == 1 else ""))
     for depth, (low, high) in enumerate(pairs):
-        # Solid tints, since overlapping transparent bands would not match their patches in the legend.
-        strength = 0.2 + 0.45 * depth / len(pairs)
-        tint = tuple(1 - strength * (1 - channel) for channel in to_rgb(style.colour(system)))
-        look: dict[str, Any] = {"color": tint, "zorder": 1}
+        look: dict[str, Any] = {"color": _tint(system, 0.2 + 0.45 * depth / len(pairs)), "zorder": 1}
         look["label"] = f"{100 * (levels[high] - levels[low]):.4g}% interval"
         if len(times) == 1:
             ax.vlines(times, values[low], values[high], linewidth=12, **look)
@@ -167,6 +170,25 @@ def ring(
     style.title(axes[0, 0], f"{sites[0]} to {sites[-1]}")
     style.time_axis(axes[-1, 0], times, time_unit)
     return fig
+
+
+def _draw_past_band(
+    ax: Axes, mean: pd.Series, std: pd.Series, first: Any, quantiles: xr.DataArray, system: str, floor: float
+) -> None:
+    """It runs on into the first lead's outer band. Where nothing is below zero, by its `floor`, neither is the band."""
+    ahead = quantiles.sortby("lead").isel(lead=0)
+    time = ahead["valid_time"].values
+    if (shown := (mean.index.values >= first) & (mean.index.values < time)).any():
+        stamps, centre, reach = np.append(mean.index.values[shown], time), mean.values[shown], _Z90 * std.values[shown]
+        low = np.append(np.maximum(centre - reach, 0 if floor >= 0 else -np.inf), ahead.min())
+        look: dict[str, Any] = {"color": _tint(system, 0.2), "linewidth": 0, "zorder": 1}
+        ax.fill_between(stamps, low, np.append(centre + reach, ahead.max()), **look)
+        ax.plot(stamps[-2:], [centre[-1], ahead.median()], **style.line(system, label=None))
+
+
+def _tint(system: str, strength: float) -> tuple[float, ...]:
+    """Solid, since overlapping transparent bands would not match their patches in the legend."""
+    return tuple(1 - strength * (1 - channel) for channel in to_rgb(style.colour(system)))
 
 
 def _stack(count: int) -> tuple[Figure, list[Axes]]:

@@ -30,6 +30,7 @@ SYSTEMS: Mapping[str, Mapping[str, Any]] = {
     "bamcafe-ou": {"color": BLUE, "linestyle": "-"},
     "bamcafe-ou-mean": {"color": PURPLE, "linestyle": "-."},
     "bamcafe": {"color": BLUE, "linestyle": "-"},
+    "network": {"color": SKY, "linestyle": (0, (3, 1))},
     "physics": {"color": ORANGE, "linestyle": "--"},
     "autoregression": {"color": GREEN, "linestyle": "-."},
     "persistence": {"color": PURPLE, "linestyle": (0, (6, 1.5, 1, 1.5, 1, 1.5))},

@@ -7,6 +7,8 @@ import numpy as np
 
 _CYCLES_PER_YEAR = (1.0, 365.2425)
 _MOST_HARMONICS = 5
+_FREQUENCIES = np.concatenate([base * np.arange(1, _MOST_HARMONICS + 1) for base in _CYCLES_PER_YEAR])
+WAVES = 1 + 2 * len(_FREQUENCIES)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,16 @@ class Cycle:
 
     def __call__(self, years: np.ndarray) -> np.ndarray:
         return _waves(self.frequencies, years) @ self.coefficients
+
+    def dense(self) -> np.ndarray:
+        """The coefficients of `all_waves`."""
+        coefficients, used = np.zeros(WAVES), np.isin(_FREQUENCIES, self.frequencies)
+        coefficients[np.concatenate([[True], used, used])] = self.coefficients
+        return coefficients
+
+
+def all_waves(years: np.ndarray) -> np.ndarray:
+    return _waves(_FREQUENCIES, years)
 
 
 def _waves(frequencies: np.ndarray, years: np.ndarray) -> np.ndarray:

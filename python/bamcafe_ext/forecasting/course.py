@@ -1,0 +1,105 @@
+"""What is to be learned, and how. It is settled before the smoother runs, so that a refusal is quick."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bamcafe_ext.assimilation.methods import Past
+from bamcafe_ext.assimilation.problem import Problem
+from bamcafe_ext.data.steps import Steps
+from bamcafe_ext.learning.lags import History
+from bamcafe_ext.learning.plan import Plan, Sizes, make_plan
+from bamcafe_ext.learning.recipe import Recipe
+from bamcafe_ext.learning.splits import TooShortError, last_block
+from bamcafe_ext.observing.record import Record
+
+_FEW = 64
+_SHOWN_ROWS = 12  # of the past that a forecaster with no network keeps, for its report
+_DRAWS, _DRAWN_VALUES = (100, 1000), 400_000
+_OUTCOME_VALUES = 1 << 22
+
+
+class Request(NamedTuple):
+    """The arguments of a `Forecaster` that say what to learn."""
+
+    source: str
+    leads: list[int]
+    variables: list[str]
+    recipe: Recipe
+    components: int
+    trained_on: int | None  # how many trajectories
+
+
+def learned_variables(problem: Problem, wanted: Sequence[str]) -> list[str]:
+    """They may be more than are forecast. On a space with fields they are whole fields, in the order [field][site]."""
+    structure = problem.structure
+    usual, fields = structure.usual, structure.space.fields
+    names = {*wanted, *(usual if fields or len(usual) <= _FEW else ())}
+    if fields:
+        return [name for field in (*fields, *structure.families) if names.intersection(field) for name in field]
+    names.update(structure.variables[place] for each in problem.measurements() for place in each.reads)
+    return [name for name in structure.places if name in names]
+
+
+@dataclass(frozen=True)
+class Course:
+    request: Request
+    plan: Plan | None  # of the networks, if the source has any
+    steps: Steps
+    variables: list[str]  # that are followed
+    observed: np.ndarray  # (variable,): the share of the rows in which its fullest column has a value
+    draws: int
+    reads: tuple[str, int]  # the kind of trajectories that the networks read, and how many steps of them
+
+    @classmethod
+    def of(cls, problem: Problem, record: Record, steps: Steps, names: list[str], request: Request) -> Self:
+        structure, rows, plan = problem.structure, len(steps.regular(problem.record.rows.labels)), None
+        sizes = Sizes(request.leads, rows, len(names), structure.space.sites, steps.per_year, problem.settings.lag)
+        try:
+            if request.source == "autoregression":
+                last_block(rows, 4, request.leads[-1], 0)
+            elif request.source != "physics":
+                plan = make_plan(request.recipe, sizes)
+        except TooShortError as error:
+            if request.source != "blend":
+                raise
+            warnings.warn(f"This forecast is the model's own ensemble, with nothing learned. {error}", stacklevel=4)
+            request = request._replace(source="physics")
+
+        shares = np.zeros(max(structure.names) + 1)
+        columns = zip(record.columns, problem.measurements(), np.isfinite(record.rows.values).mean(axis=0), strict=True)
+        for column, measurement, share in columns:
+            read = [
+                *measurement.reads,
+                *(structure.indices(structure.drawn[column]) if column in structure.laws else []),
+            ]
+            shares[read] = np.maximum(shares[read], share)
+        affordable = min(_DRAWN_VALUES // (len(request.leads) * len(request.variables)), 4 * problem.settings.members)
+        reads = (plan.layout.inputs, plan.layout.window) if plan else ("smoothed", min(rows, _SHOWN_ROWS))
+        return cls(
+            request, plan, steps, names, shares[structure.indices(names)], int(np.clip(affordable, *_DRAWS)), reads
+        )
+
+    def outcomes(self, past: Past, variables: list[str]) -> tuple[History, np.ndarray]:
+        """What happened, and the error (variable,) in that, for as many of the last rows as memory allows.
+
+        It is a variable's own column if that is mostly there, since a wrong model bends the smoother's paths towards
+        itself. Otherwise it is one of those paths.
+        """
+        record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
+        values = past.posterior["samples"].isel(time=last, member=0).sel(variable=variables).values.astype(float)
+        rows, errors, places = (
+            record.rows[last],
+            np.zeros(len(variables)),
+            {name: i for i, name in enumerate(variables)},
+        )
+        for column, weights in enumerate(record.instruments.in_variables(past.problem.structure.drawn).values()):
+            (name, weight), *others = weights.items()
+            if name in places and not others and (known := ~np.isnan(rows.values[:, column])).mean() >= 0.5:
+                is_drawn = record.columns[column] in past.problem.structure.laws
+                values[:, places[name]] = rows.values[:, column] / weight
+                errors[places[name]] = 0 if is_drawn else np.median(rows.error_std[known, column]) / abs(weight)
+        return History(self.steps.positions(rows.labels), values), errors

@@ -1,0 +1,181 @@
+"""The blend's weights. The filter goes through the record again, and each source forecasts rows that it never saw."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bamcafe_ext._runtime.progress import Report, progress
+from bamcafe_ext._runtime.seeds import Purpose, generator
+from bamcafe_ext.assimilation.methods import Past, smoother_for
+from bamcafe_ext.data.clock import nearest
+from bamcafe_ext.data.steps import REACH
+from bamcafe_ext.forecasting.course import Course
+from bamcafe_ext.forecasting.physics import Physics
+from bamcafe_ext.forecasting.present import Recent, Start, follow
+from bamcafe_ext.forecasting.source import PARTS, Source, places
+from bamcafe_ext.learning.splits import anchors, even_quantiles
+
+_STARTS, _MEMBERS = (40, 800), (48, 256)  # the fewest and the most
+_FREE_STEPS = 5e8  # of a variable: under a second's work
+_CASES = 3000  # starts × variables in a group
+_APART = 16  # variables, past which they share their weights
+_LEADS = 8
+_SPIN_UP = 100  # rows
+_LEVELS = (np.arange(11, dtype=np.float32) + 0.5) / 11
+
+_GRID = np.array([each for each in itertools.product(range(7), repeat=len(PARTS)) if sum(each) == 6]) / 6
+_STRETCHES = np.array([0.7, 0.85, 1, 1.15, 1.35, 1.8])
+_PHYSICS = PARTS.index("physics")
+_LEANING = 3.0  # the log odds of the model alone against none of it, before any evidence
+_STRETCH_PRIOR = 0.12  # the standard deviation of its logarithm
+_LEAST_SHARE = 0.03
+_WILD = 100  # times the range of the outcomes
+
+
+def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (part, lead, variable), and the factor (lead, variable) on the spread."""
+    leads, variables = course.request.leads, course.request.variables
+    rows, members = _plan(past, course)
+    groups, chosen = _groups(past, course), anchors(leads, _LEADS)
+    most = max(1, _CASES // len(rows))
+    samples = [
+        group if len(group) <= most else [group[i * len(group) // most] for i in range(most)] for group in groups
+    ]
+    names = [name for sample in samples for name in sample]
+
+    history, noise = course.outcomes(past, names)
+    starts, ahead = course.steps.positions(past.problem.record.rows.labels[rows]), np.take(leads, chosen)
+    found = nearest(history.positions, starts[:, None] + ahead, REACH)
+    outcomes = np.where(found[..., None] >= 0, history.values[found], np.nan)  # (start, lead, variable)
+    size = np.maximum(np.nanstd(history.values, axis=0), 1e-9 * np.nanmax(np.abs(history.values), axis=0) + 1e-100)
+    wildest = _WILD * np.maximum(np.nanmax(history.values, axis=0) - np.nanmin(history.values, axis=0), size)
+
+    errors = np.zeros((len(PARTS), *outcomes.shape, len(_LEVELS)), np.float32)  # of the quantiles, standardised
+    failed = np.ones(errors.shape[:-1], bool)
+    rehearsed = {**sources, "physics": Physics(leads, members)}
+    with progress("Weighing") as report, np.errstate(all="ignore"):
+        for number, start in enumerate(_starts(past, course, rows, report)):
+            for name, source in rehearsed.items():
+                draws = source.without(starts[number]).draws(start, names)[chosen].swapaxes(1, 2)
+                quantiles, cell = even_quantiles(draws, len(_LEVELS)), (PARTS.index(name), number)
+                errors[cell] = (quantiles - outcomes[number, ..., None]) / size[:, None]
+                failed[cell] = np.isnan(draws[..., 0]) | (np.ptp(draws, axis=-1) > wildest)
+
+    # A source that diverges at some lead is out from there on.
+    is_out = np.logical_or.accumulate(failed.mean(axis=1) > 0.02, axis=1)  # (part, lead, variable)
+    shares, stretch = np.empty((len(PARTS), len(leads), len(variables))), np.empty((len(leads), len(variables)))
+    independent = np.minimum(len(starts), (np.ptp(starts) + 1) / np.maximum(0.7 * ahead, 1))
+    for group, sample in zip(groups, samples, strict=True):
+        these, columns = places(sample, names), places(group, variables)
+        known, out = ~np.isnan(outcomes[..., these]), is_out[..., these].max(axis=-1)
+        losses, counts = _losses(errors[:, :, :, these], known, out, (noise / size)[these])
+        # The rehearsal's few members cost physics a share 1 / members of its score, which a real forecast does not pay.
+        losses *= (1 - _GRID[:, _PHYSICS] ** 2 * (1 / members - 1 / course.draws))[:, None]
+        weights, factors = _posterior(losses, independent * counts * max(len(sample) / 3, 1), out)
+        by_lead = np.array([np.interp(np.log(leads), np.log(ahead), each) for each in (*weights.T, factors)])
+        by_lead[:-1][out[:, np.searchsorted(ahead, leads)] & (by_lead[:-1] < 1)] = 0
+        by_lead[:-1][by_lead[:-1] < _LEAST_SHARE] = 0
+        by_lead[PARTS.index("network"), ~by_lead[:-1].any(axis=0)] = 1
+        shares[..., columns] = (by_lead[:-1] / by_lead[:-1].sum(axis=0))[..., None]
+        stretch[:, columns] = by_lead[-1, :, None]
+    return shares, stretch
+
+
+def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
+    """The rows to start from, and the members of physics. It costs about half of what the smoother did, at most."""
+    assert course.plan is not None
+    problem, steps, horizon = past.problem, course.steps, course.request.leads[-1]
+    rows, settings = problem.record.rows, problem.settings
+    folds = dict.fromkeys(job.fold for job in course.plan.jobs)
+    ends = steps.regular(rows.labels)[np.concatenate([fold.held_out_ends(course.reads[1], horizon) for fold in folds])]
+    with_value = np.intersect1d(ends, rows.observed())
+    ends = with_value if len(with_value) >= len(ends) / 4 else ends
+
+    steps_in_row = math.ceil(np.ptp(problem.clock.times(rows.labels[[0, -1]])) / len(rows) / settings.dt)
+    affordable = max(len(rows) * settings.members / 2, _FREE_STEPS / (steps_in_row * len(problem.model.variables)))
+    wanted = min(len(ends), _STARTS[1], max(_CASES * 4 // len(course.variables), _STARTS[0]))
+    if not problem.structure.stepper.is_native:  # its cost is in the calls
+        wanted = min(wanted, max(2 * len(rows) // horizon, _STARTS[0]))
+    members = int(np.clip(affordable / (wanted * horizon), *_MEMBERS))
+    count = min(wanted, max(int(affordable / (members * horizon)), _STARTS[0]))
+    edges = np.arange(count + 1) * len(ends) // count
+    return ends[generator(settings.seed, Purpose.BLEND).integers(edges[:-1], edges[1:])], members
+
+
+def _groups(past: Past, course: Course) -> list[list[str]]:
+    """The variables that share their weights: a field's sites that are observed, and those that are not."""
+    structure, variables = past.problem.structure, course.request.variables
+    groups: dict[tuple[str, bool], list[str]] = {}
+    field_of = {name: field[0] for field in (*structure.space.fields, *structure.families) for name in field}
+    for name, share in zip(variables, course.observed[places(variables, course.variables)], strict=True):
+        groups.setdefault((field_of.get(name, name if len(variables) <= _APART else ""), share > 0), []).append(name)
+    return list(groups.values())
+
+
+def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Iterator[Start]:
+    """As a forecast from each of these rows would have found it."""
+    problem, (kind, length) = past.problem, course.reads
+    record, lag, first = problem.record, problem.settings.lag if kind == "smoothed" else 0, 0
+    if rows[0] > max(len(record.rows) // 2, 10 * (length + _SPIN_UP)):
+        # Only the end is held out. The filter sets off shortly before it, from the members that were kept.
+        first, x0 = rows[0] - length - _SPIN_UP, past.snapshot.state.copy()
+        kept = [name for name in problem.settings.variables if name not in problem.structure.derived]
+        samples = past.posterior["filtered_samples"].isel(time=first).sel(variable=kept).values
+        x0[:, problem.structure.indices(kept)] = samples.take(np.arange(len(x0)), axis=0, mode="wrap")
+        problem = dataclasses.replace(problem.with_rows(record.rows[first:]), x0=x0)
+    smoother = smoother_for(problem.with_settings(lag=lag, variables=course.variables))
+    smoother.start()
+    shape = (0, problem.settings.trajectories, len(course.variables))
+    recent = Recent(kind, length, np.empty(0), np.empty(shape), np.empty(shape[::2]))
+    return follow(smoother, course.steps, recent, record.rows, first, rows + 1, report)
+
+
+def _losses(errors: np.ndarray, known: np.ndarray, out: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean quantile score (lead, weights, stretch), and the share of the starts that effectively count."""
+    losses, counts = np.ones((errors.shape[2], len(_GRID), len(_STRETCHES))), np.zeros(errors.shape[2])
+    stretches, middle = _STRETCHES[:, None].astype(np.float32) ** 2, len(_LEVELS) // 2
+    for lead in np.flatnonzero(known.any(axis=(0, 2))):
+        cases = errors[:, :, lead][:, known[:, lead]].swapaxes(1, 2)  # (part, level, case)
+        variance = np.broadcast_to(noise**2, known[:, lead].shape)[known[:, lead]].astype(np.float32)
+        # Where a source fails at a start, the network stands in for it, as it would in a forecast.
+        cases = np.where(np.isfinite(cases), cases, np.nan_to_num(cases[PARTS.index("network")])).clip(-1e6, 1e6)
+        best = np.inf
+        for number in np.flatnonzero(~_GRID[:, out[:, lead]].any(axis=1)):
+            blend = np.einsum("p,pkc->kc", _GRID[number].astype(np.float32), cases)
+            shape = blend - blend[middle] + 1e-12 * (_LEVELS[:, None] - 0.5)
+            # The outcome's own error widens the forecast, by about this factor.
+            factor = np.sqrt(stretches + variance / (shape.var(axis=0) * 1.12 + 1e-30))  # (stretch, case)
+            misses = blend[middle] + factor[:, None] * shape
+            scores = np.maximum(misses, 0).sum(axis=1) - np.einsum("k,skc->sc", _LEVELS, misses)
+            losses[lead, number] = scores.mean(axis=1) + 1e-12
+            if (own := losses[lead, number].min()) < best:
+                # A few large errors are worth fewer cases. For normal errors, this ratio is about 0.67.
+                each, best = scores[losses[lead, number].argmin()].astype(float) + 1e-12, own
+                counts[lead] = min(each.mean() ** 2 / np.mean(each**2) / 0.67, 1) * known[:, lead].mean()
+    return losses, counts
+
+
+def _posterior(losses: np.ndarray, counts: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean weights (lead, part) and stretch (lead,), where n errors with a score s have the likelihood s⁻ⁿ.
+
+    That holds for any family of errors whose scale is fitted. A lead with few errors borrows from its neighbours.
+    """
+    allowed = ~(_GRID > 0) | ~out.T[:, None]
+    allowed, logs = allowed.all(axis=-1)[..., None], np.log(losses)
+    weights, stretch = np.zeros((len(logs), len(PARTS))), np.ones(len(logs))
+    prior = _LEANING * _GRID[:, _PHYSICS, None] - 0.5 * (np.log(_STRETCHES) / _STRETCH_PRIOR) ** 2
+    for lead in np.flatnonzero(allowed.any(axis=(1, 2))):
+        near = [
+            other for other in (lead - 1, lead + 1) if 0 <= other < len(logs) and (out[:, other] <= out[:, lead]).all()
+        ]
+        evidence = counts[lead] * logs[lead] + sum(
+            min(counts[other], counts[lead] + 5, 100) / 2 * logs[other] for other in near
+        )
+        density = np.where(allowed[lead], prior - evidence, -np.inf)
+        density = np.exp(density - density.max())
+        density /= density.sum()
+        weights[lead], stretch[lead] = density.sum(axis=1) @ _GRID, np.exp(density.sum(axis=0) @ np.log(_STRETCHES))
+    return weights, stretch
