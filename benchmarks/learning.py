@@ -27,6 +27,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "filtered inputs": {"inputs": "filtered"},
     "one network for all sites": {"neighbours": 0, "residuals": "validation"},
     "no time of year": {"calendar": False},
+    "no pretraining": {"pretrain": False},
     "no committee": {"residuals": "validation"},
     "constant spread": {"spread": "constant"},
 }
@@ -54,7 +55,9 @@ def ablate(
         runs, seconds = [], 0.0
         for seed in range(seeds):
             began = time.process_time()
-            forecaster = bc.Forecaster(**fit, recipe=bc.Recipe(**CHANGES[name]), seed=seed).fit(obs[0])
+            forecaster = bc.Forecaster(**fit, source="network", recipe=bc.Recipe(**CHANGES[name]), seed=seed).fit(
+                obs[0]
+            )
             seconds += (time.process_time() - began) / seeds
             whole = forecaster.hindcast(obs[1], starts)
             parts = (
@@ -89,7 +92,7 @@ def nino_record(data: Path) -> pd.DataFrame:
 
 
 def nino(data: Path) -> None:
-    names = ["auto", "filtered inputs", "no time of year", "no committee", "constant spread"]
+    names = ["auto", "filtered inputs", "no time of year", "no pretraining", "no committee", "constant spread"]
     fit = {"model": bc.models.RechargeOscillator(), "leads": 12}
     for last in (1921, 1961):
         print(f"Trained up to {last}, and scored on the next 40 years")

@@ -25,7 +25,22 @@ _CASES = [
         pd.DataFrame({"u1": _WAVE, "sum": _WAVE}, _RING_TIMES),
         {"operator": {"sum": {"u2": 1, "u3": 1}}},
     ),
+    (
+        bc.Equations(
+            {"C": "3 + rain"},
+            {"C": 1},
+            inputs=["rain"],
+            totals=["C"],
+            bounds={"C": (0, None)},
+            observe={"n": "poisson(C + 1)"},
+            dt=0.5,
+            time_unit="month",
+        ),
+        pd.DataFrame({"n": 4 + _WAVE}, _MONTHS),
+        {"inputs": pd.DataFrame({"rain": np.arange(80) % 2}, pd.date_range("2000-01-01", periods=80, freq="MS"))},
+    ),
 ]
+COUNT = len(_CASES)
 
 
 def saved_files(scratch: Path) -> list[Path]:

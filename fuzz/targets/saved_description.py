@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bamcafe_ext.storage.archive import read_archive, write_archive
-from targets.forecasters import load_and_use, saved_files
+from targets.forecasters import COUNT, load_and_use, saved_files
 
 WORDS: list[str] = []
 VALUES = [
@@ -30,7 +30,7 @@ def seeds(scratch: Path) -> Iterator[bytes]:
 
 
 def check(data: bytes, scratch: Path) -> None:
-    case = sum(data[:1]) % 2
+    case = sum(data[:1]) % COUNT
     state = copy.deepcopy(_parts(scratch / f"forecaster-{case}.nc"))
     for kind, place, value in zip(data[1:7:3], data[2:7:3], data[3:7:3], strict=False):
         entries = [

@@ -68,8 +68,10 @@ def test_files_table_and_report_hold_the_library_s_forecast(bamcafe, configure, 
     assert warning.startswith("Warning: The last")
     assert warning.removeprefix("Warning: ") in page
     assert all("Taken as missing: -9999" in text for text in (page, result.stdout))
-    assert page.count("data:image/png") == 6
-    assert {"Densities", "Recovered variables", "Diagnostics", "Training"} < set(re.findall("<h2>(.*)</h2>", page))
+    assert page.count("data:image/png") == 7
+    assert {"Densities", "Recovered variables", "Diagnostics", "Sources", "Training"} < set(
+        re.findall("<h2>(.*)</h2>", page)
+    )
 
 
 def test_users_text_stays_text(bamcafe, configure, sst, no_pixels):
@@ -100,7 +102,7 @@ def test_results_are_replaced_only_on_success(bamcafe, configure, contents, monk
         Path("kept", name).write_text("mine")
     before = contents("kept")
     for changes, cause in (
-        ({"leads = 3": "leads = 100"}, "needs at least"),
+        ({"leads = 3": 'leads = 100\nsource = "network"'}, "needs at least"),
         ({"dt = 0.25": "dt = 1\nparameters.damping_T = 1000"}, "finite|diverge"),
     ):
         configure(changes)

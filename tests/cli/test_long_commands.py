@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("no_pages")
 
 CALIBRATED = {"dt = 0.25": 'dt = 0.25\ncalibrate = ["noise_T"]'}
 UNSEEDED = CALIBRATED | {"seed = 0": ""}
-RECORDS = ["a.csv", "empty.csv", "short.csv", "b.csv"]
+RECORDS = ["a.csv", "empty.csv", "wild.csv", "b.csv"]
 
 
 def interrupt(*arguments, **named):
@@ -39,7 +39,7 @@ def table(folder):
 
 @pytest.fixture
 def records(configure, sst):
-    for name, rows in zip(RECORDS, (sst, sst[:0], sst[:9], -sst), strict=True):
+    for name, rows in zip(RECORDS, (sst, sst[:0], sst * 1e200, -sst), strict=True):
         rows.to_csv(name)
 
 
@@ -47,8 +47,8 @@ def test_bad_records_are_reported_and_the_others_finish(bamcafe, records):
     result = bamcafe("forecast", "tiny.toml", "--data", *RECORDS, "--out", "many", status=2)
     assert sorted(path.name for path in Path("many").iterdir()) == ["a", "b"]
     assert "Error: empty.csv: " in result.stderr
-    assert "Error: short.csv: The record has 9 rows" in result.stderr
-    assert result.stderr.endswith("2 of 4 records failed: empty.csv, short.csv.\n")
+    assert "Error: wild.csv: " in result.stderr
+    assert result.stderr.endswith("2 of 4 records failed: empty.csv, wild.csv.\n")
     assert str(Path("many/b/report.html")) in result.stdout
     bamcafe("forecast", "--data", "b.csv", "tiny.toml", "--out", "one")
     assert table("many/b") == table("one") != table("many/a")
@@ -95,7 +95,7 @@ def test_cluster_gives_the_same_numbers(bamcafe, configure, records):
         assert tasks() == 3  # each record that could be read
         bamcafe("forecast", "tiny.toml", "--data", "a.csv", "--out", "one", *options)
         assert tasks() > 5
-    assert "Error: short.csv: The record has 9 rows" in result.stderr
+    assert "Error: wild.csv: " in result.stderr
     assert table("here") == table("one") == table("many/a") != table("many/b")
 
 
@@ -152,7 +152,7 @@ def test_long_record_resumes_from_its_store(bamcafe, configure, contents, monkey
         with monkeypatch.context() as training:
             training.setattr("bamcafe_ext.learning.fitting.fit", interrupt)
             assert "can resume" in bamcafe("forecast", "tiny.toml", status=130).stderr
-        patch.setattr("bamcafe_ext.assimilation.smoother.Smoother.start", forbid)
+        patch.setattr("bamcafe_ext.assimilation.store._block", forbid)
         assert "smoothing" in bamcafe("forecast", "tiny.toml").stderr
     assert len(contents("out/tiny")) == 4
     bamcafe("forecast", "tiny.toml", "--out", "whole", "--seed", xr.load_dataset("out/tiny/forecast.nc").seed)

@@ -1,6 +1,7 @@
 """Calibration, against exact maximum likelihood and twins whose parameters are known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bamcafe_ext as bc
@@ -132,3 +133,33 @@ def test_parameter_that_the_record_cannot_identify_gives_a_warning(damped, drift
 def test_bad_requests_are_refused(damped, names, bounds, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bc.calibrate(DAMPED, damped, names, bounds=bounds)
+
+
+def test_error_of_a_column_is_fitted(damped):
+    fit = bc.calibrate(DAMPED, observed(damped.data, 0.4), ["error_std.x"], seed=0)
+    estimate, error = fit.table.loc["error_std.x", ["estimate", "standard_error"]]
+    assert abs(estimate - ERROR) < 3 * error < 0.2
+    np.testing.assert_allclose(fit.obs.error_std, estimate)
+
+
+def test_prior_and_record_combine_as_two_normal_laws_do(damped):
+    free, std = bc.calibrate(DAMPED, damped, ["damping"], seed=0).table.iloc[0, 1:]
+    held = bc.calibrate(DAMPED, damped, ["damping"], priors={"damping": (free + 2 * std, std)}, seed=0).table.iloc[0]
+    assert held["estimate"] == pytest.approx(free + std, abs=0.25 * std)
+    assert held["standard_error"] == pytest.approx(std / np.sqrt(2), rel=0.2)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e8])
+def test_result_depends_on_neither_the_unit_nor_a_start_at_zero(damped, unit):
+    model = bc.Equations({"x": "0.3*(level - x)"}, {"x": 0.5 * unit}, {"level": 0}, dt=0.5, initial={"x": (0, unit)})
+    fit = bc.calibrate(model, observed((damped.data + 5) * unit, ERROR * unit), ["level"], seed=0)
+    assert fit.model.parameters["level"] / unit == pytest.approx(5 + damped.data["x"].mean(), abs=0.04)
+
+
+def test_laws_parameters_are_fitted_through_particles_from_a_rough_guess():
+    law = {"n": "negative_binomial(rate*exp(x), size)"}
+    truth = bc.Equations({"x": "-0.2*x"}, {"x": 0.15}, {"rate": 40, "size": 6}, observe=law, dt=1, spin_up=20)
+    counts = pd.DataFrame({"n": bc.simulate(truth, duration=399, save_every=1, seed=1).sel(variable="n")[:, 0]})
+    fit = bc.calibrate(truth.replace(rate=10, size=40), bc.Observations(counts), ["rate", "size"], members=300, seed=0)
+    assert fit.table.attrs["method"] == "particle"
+    np.testing.assert_allclose(fit.table["estimate"], [40, 6], rtol=0.25)

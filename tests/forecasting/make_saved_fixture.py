@@ -1,4 +1,4 @@
-"""Writes saved/version1.nc from made-up numbers, and saved/version1.json with the forecast that it gives.
+"""Writes saved/versionN.nc from made-up numbers, and saved/versionN.json with the forecast that it gives.
 
 Every later release must load that file. So once a format is released its fixture is never made again: a new format gets
 a new one beside it.

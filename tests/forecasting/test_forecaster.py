@@ -127,10 +127,10 @@ def test_record_that_ends_in_missing_values_starts_from_the_last_real_one(table)
 @pytest.mark.parametrize("recipe", ["auto", "paper", tiny(), tiny(residuals="folds", folds=3)])
 def test_short_record_is_refused_with_the_number_of_rows_needed(table, recipe):
     with pytest.raises(ValueError, match=r"needs at least \d+ rows") as refusal:
-        fitted(table[:12], recipe=recipe)
+        fitted(table[:12], recipe=recipe, source="network")
     needed = int(re.search(r"at least (\d+)", str(refusal.value))[1])
     quick = bc.Recipe(base=recipe, epochs=1) if isinstance(recipe, str) else recipe
-    assert np.isfinite(fitted(table[:needed], recipe=quick).forecast().std()).all()
+    assert np.isfinite(fitted(table[:needed], recipe=quick).history["training_loss"]).all()
 
 
 def test_unusable_records_and_calls_are_refused(table):

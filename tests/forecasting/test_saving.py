@@ -164,7 +164,7 @@ def test_missing_file_or_folder_is_named(tmp_path):
         bc.Forecaster.load(FOLDER / "version1.nc").save(tmp_path / "absent" / "f.nc")
 
 
-@pytest.mark.parametrize("name", ["version1"])
+@pytest.mark.parametrize("name", ["version1", "version2"])
 def test_file_of_a_released_format_still_gives_its_forecast(name):
     forecaster, expected = bc.Forecaster.load(FOLDER / f"{name}.nc"), json.loads((FOLDER / f"{name}.json").read_text())
     forecast = forecaster.forecast()

@@ -69,3 +69,25 @@ def damped_step(x, t, dt, rng, damping, noise):
 
 
 FUNCTION = bc.Function(damped_step, ["x", "y"], 0.5, parameters={"damping": 0.3, "noise": 0.5}, spin_up=10)
+
+POND = bc.Equations(
+    {"store": "rain - outflow"},
+    {"store": "0.1*store"},
+    {"k": 0.3, "gauge": 0.1},
+    define={"outflow": "k*store"},
+    observe={"flow": "lognormal(outflow, gauge)"},
+    inputs=["rain"],
+    bounds={"store": (0.01, None)},
+    initial={"store": (3, 1)},
+    time_unit="day",
+    dt=0.5,
+    spin_up=0,
+)
+
+
+def pond(rows):
+    """Its daily flow and rain."""
+    rng, days = np.random.default_rng(0), pd.date_range("2001-01-01", periods=rows, name="time")
+    rain = pd.DataFrame({"rain": rng.gamma(1.5, 1.3, rows) * (rng.random(rows) < 0.5)}, days)
+    run = bc.simulate(POND, duration=rows - 1, save_every=1, start=days[0], inputs=rain, seed=1)
+    return rain.assign(flow=run.sel(variable="flow").values[:, 0])

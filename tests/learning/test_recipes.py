@@ -1,6 +1,7 @@
 """Each field of a recipe has its effect, and explicit settings win."""
 
 import dataclasses
+import functools
 import json
 
 import numpy as np
@@ -9,8 +10,10 @@ import torch
 
 import bamcafe_ext as bc
 from bamcafe_ext.learning.splits import blocked_folds, last_block
-from forecasting.twins import OSCILLATOR, assert_same, fitted, record, tiny, transition
+from forecasting import twins
+from forecasting.twins import OSCILLATOR, assert_same, record, tiny, transition
 
+fitted = functools.partial(twins.fitted, source="network")
 RING = bc.models.Lorenz96(sites=6, dt=0.01)
 
 CHANGES = {
@@ -24,6 +27,7 @@ CHANGES = {
     "inputs": "filtered",
     "calendar": False,
     "spread": "state",
+    "pretrain": True,
 }
 
 
@@ -39,7 +43,7 @@ def ring():
 
 @pytest.fixture(scope="module")
 def plain(table):
-    return fitted(table, recipe=tiny(calendar=True, spread="constant"))
+    return fitted(table, recipe=tiny(calendar=True, spread="constant", pretrain=False))
 
 
 @pytest.mark.parametrize(("name", "value"), CHANGES.items())
@@ -56,7 +60,7 @@ def test_only_a_short_record_trains_on_smoothed_inputs(plain):
 
 
 def test_short_record_starts_from_the_linear_dynamics():
-    forecaster = fitted(record(rows=600), recipe=tiny(learning_rate=1e-9))
+    forecaster = fitted(record(rows=600), recipe=tiny(learning_rate=1e-9, pretrain=False))
     last = forecaster.posterior["samples"].values[-1]
     exact = last @ transition(OSCILLATOR)[0].T
     # A regression on 540 rows, with a step's noise of 0.22 and states up to two spreads from the mean, errs by 0.03.

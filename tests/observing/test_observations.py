@@ -103,8 +103,6 @@ def test_an_impossible_error_is_refused_naming_the_column(value, form):
         ({"data": pd.concat([DATA, DATA[2:3] + 1])}, ValueError, "2024-03-01 is repeated"),
         ({"data": xr.DataArray(np.ones((2, 3, 4)), {"time": [0, 1]}, ("time", "member", "x"))}, ValueError, "isel"),
         ({"error_std": 0}, ValueError, "error_std of column 'T'"),
-        ({"error_std": None}, TypeError, "error_std is None"),
-        ({"error_std": {"T": 1}}, ValueError, "no value for column 'h'"),
         ({"error_std": {"T": 1, "H": 1}}, ValueError, "Did you mean 'h'"),
         ({"error_std": [1, 2, 3]}, ValueError, r"shape \(3,\)"),
         ({"error_std": ERRORS[1:]}, ValueError, "row for the time 2024-01-01"),

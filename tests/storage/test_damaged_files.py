@@ -34,6 +34,11 @@ def parts(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+def blend_parts():
+    return xr.load_dataset(FOLDER / "version2.nc", decode_cf=False).drop_encoding()
+
+
+@pytest.fixture(scope="module")
 def first_parts():
     return xr.load_dataset(GOOD, decode_cf=False).drop_encoding()
 
@@ -164,7 +169,7 @@ def test_arrays_that_do_not_fit_the_description_are_refused(path, first_parts, c
 
 def test_any_array_that_is_shortened_or_not_finite_is_refused(path, parts):
     free = ("source.residuals.0", "source.training_loss", "source.validation_loss")  # any number of these will do
-    changed = [parts.isel({dim: slice(-1)}) for dim in parts.dims if not dim.startswith(free)]
+    changed = [parts.isel({dim: slice(-1)}) for dim in parts.dims if parts.sizes[dim] and not dim.startswith(free)]
     changed += [parts.assign({name: parts[name] * np.nan}) for name in ("present.lag_window", "source.weights")]
     for dataset in changed:
         with pytest.raises(ValueError, match="damaged"):
@@ -173,8 +178,8 @@ def test_any_array_that_is_shortened_or_not_finite_is_refused(path, parts):
 
 @settings(max_examples=80)
 @given(st.randoms(use_true_random=True))
-def test_made_up_description_is_refused_or_works(path, parts, first_parts, rng):
-    parts = rng.choice([parts, first_parts])
+def test_made_up_description_is_refused_or_works(path, parts, first_parts, blend_parts, rng):
+    parts = rng.choice([parts, first_parts, blend_parts])
     description = json.loads(parts.attrs["description"])
     text = with_entry(description, rng.choice(list(places(description))), rng.choice(ODD_VALUES))
     with warnings.catch_warnings(action="ignore"):

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import bamcafe_ext as bc
+from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.data.steps import Steps
+from bamcafe_ext.learning.seasons import Cycle
 from bamcafe_ext.observing.observations import record_of
-from bamcafe_ext.verification.autoregression import Autoregression
-from bamcafe_ext.verification.baselines import BASELINES, score_baselines
+from bamcafe_ext.verification.baselines import BASELINES, Baselines
 from bamcafe_ext.verification.cells import Scores, score_shape
 from bamcafe_ext.verification.schedule import Schedule
-from bamcafe_ext.verification.seasons import Cycle
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -26,11 +26,12 @@ def scored(values, trained, leads=(1, 2, 6), error_std=0.1, freq=None):
     """Each baseline's `Scores` over (start, lead), and the outcomes."""
     index = pd.date_range("1700", periods=len(values), freq=freq) if freq else np.arange(len(values))
     whole = record_of(bc.Observations(pd.DataFrame({"x": values}, index), error_std))
-    record, problem = whole.with_rows(whole.rows[:trained]), SimpleNamespace(settings=SimpleNamespace(seed=0))
+    record, model = whole.with_rows(whole.rows[:trained]), bc.Equations({"x": 0}, time_unit="day")
+    problem = Problem(model, record, Settings.checked(model, seed=0))
     steps = Steps.of(record.rows.labels, record.clock, "day", None)
     present = SimpleNamespace(steps=steps, record=record, problem=problem, filled=lambda rows: rows)
     schedule = Schedule.of(present, whole.rows[trained:], ["x"], leads)
-    results = score_baselines(schedule, 0)
+    results = Baselines(schedule).scores()[..., 0]
     return dict(zip(BASELINES, (Scores(*fields) for fields in results), strict=True)), schedule.outcomes[..., 0]
 
 
@@ -48,21 +49,24 @@ def test_crps_of_a_shape_is_that_of_its_atoms(seed, size):
     np.testing.assert_allclose([scores.mean, scores.variance], [atoms.mean(axis=1), atoms.var(axis=1)], atol=1e-12)
 
 
-def test_autoregression_is_burgs_and_forecasts_by_the_usual_recursion():
-    from statsmodels.regression.linear_model import burg
+def test_autoregression_is_as_good_as_statsmodels_with_the_true_order():
+    from statsmodels.tsa.ar_model import AutoReg
 
-    series = red_noise(3000)
-    model = Autoregression.fitted(series)
-    order = len(model.coefficients)
-    assert 2 <= order <= 12
-    np.testing.assert_allclose(model.coefficients, burg(series, order, demean=False)[0], atol=1e-8)
-    mean, variance = model.predict(np.arange(3000), series, np.array([2999]), np.arange(1, 21)[None])
-    path = list(series)
-    for _ in range(20):
-        path.append(model.coefficients @ path[: -order - 1 : -1])
-    response = lfilter([1], [1, *-model.coefficients], np.eye(20)[0])
-    np.testing.assert_allclose(mean[0], path[-20:], atol=1e-6)
-    np.testing.assert_allclose(variance[0], model.innovation_variance * np.cumsum(response**2), rtol=1e-6)
+    series = red_noise(3400)
+    fit, ours = AutoReg(series[:3000], 2).fit(), scored(series, 3000, leads=[1, 2])[0]["autoregression"]
+    next_values = fit.params @ [np.ones(400), series[2999:-1], series[2998:-2]]
+    # An error of 0.1 in the mean costs 0.5% in CRPS.
+    assert np.sqrt(np.mean((ours.mean[:, 0] - next_values) ** 2)) < 0.1
+    np.testing.assert_allclose(
+        ours.variance.mean(axis=0), fit.sigma2 * np.array([1, 1 + fit.params[1] ** 2]), rtol=0.06
+    )
+
+
+def test_autoregression_of_a_lognormal_series_works_in_logarithms():
+    logs = red_noise(2400, [0.8])
+    ours, outcomes = scored(np.exp(logs), 2000, leads=[1], error_std=1e-6)
+    ideal = scoringrules.crps_lognormal(outcomes[:, 0], 0.8 * logs[1999:-1], 1.0, backend="numpy")
+    assert ours["autoregression"].crps.mean() < 1.03 * ideal.mean()
 
 
 @pytest.mark.parametrize("missing", [0, 0.3])

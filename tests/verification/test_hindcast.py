@@ -7,7 +7,7 @@ import xarray as xr
 
 import bamcafe_ext as bc
 from bamcafe_ext.observing.observations import record_of
-from bamcafe_ext.verification import cells, hindcast, schedule
+from bamcafe_ext.verification import cells, schedule, systems
 from bamcafe_ext.verification.hindcast import score_forecaster
 from forecasting.twins import ERROR, OSCILLATOR, assert_same, fitted, kalman_forecasts, observed, record, tiny
 
@@ -34,7 +34,7 @@ def result(table):
 
 def test_scores_have_every_system_with_intervals_and_can_be_written(result, tmp_path):
     scores = result.scores
-    assert list(scores["system"]) == ["bamcafe", "physics", "autoregression", "persistence", "climatology"]
+    assert list(scores["system"]) == ["bamcafe", "physics", "autoregression", "persistence", "climatology", "network"]
     assert scores["crps"].dims == ("system", "lead", "variable")
     for name in SCORES:
         some = scores.drop_sel(system="climatology")
@@ -49,7 +49,7 @@ def test_scores_have_every_system_with_intervals_and_can_be_written(result, tmp_
 def test_starts_roll_from_the_last_training_row(result, table):
     assert result.pit.dims == ("system", "init", "lead", "variable")
     np.testing.assert_array_equal(result.pit["init"], table.index[119:-1])
-    np.testing.assert_array_equal(result.scores["count"].sel(variable="T"), [[300, 299, 298]] * 5)
+    np.testing.assert_array_equal(result.scores["count"].sel(variable="T"), [[300, 299, 298]] * 6)
 
 
 def test_forecast_is_scored_as_verify_scores_it_against_noisy_observations(result, table):
@@ -58,6 +58,17 @@ def test_forecast_is_scored_as_verify_scores_it_against_noisy_observations(resul
     for name in SCORES:
         np.testing.assert_allclose(ours[name], expected[name], rtol=1e-6)
     np.testing.assert_allclose(ours["spread"] ** 2, bc.verify(forecast, table)["spread"] ** 2 + ERROR**2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("system", ["bamcafe", "network", "physics", "autoregression", "persistence", "climatology"])
+def test_each_systems_distributions_are_those_that_were_scored(result, table, system):
+    again, scores = bc.verify(result.forecasts[system], observed(table)), result.scores.sel(system=system)
+    # Physics is scored by the fair CRPS, which is lower by 1 / members.
+    for name in ("rmse", "crps", "spread"):
+        np.testing.assert_allclose(again[name], scores[name], rtol=0.01)
+    np.testing.assert_allclose(
+        scores["crps_ratio"], scores["crps"] / result.scores["crps"].sel(system="autoregression")
+    )
 
 
 def test_physics_of_a_linear_model_is_the_kalman_forecast(result, table):
@@ -81,7 +92,7 @@ def test_all_that_is_fitted_sees_the_training_period_alone(table):
 
 
 def test_batches_do_not_change_the_result_and_the_forecaster_is_left_alone(result, table, monkeypatch):
-    monkeypatch.setattr(hindcast, "_VALUES_AT_ONCE", 200 * 3 * 70)
+    monkeypatch.setattr(systems, "_VALUES_AT_ONCE", 1000 * 3 * 70)
     before = result.forecaster.forecast()
     again = score_forecaster(result.forecaster, observed(table[120:]))
     xr.testing.assert_allclose(again.scores, result.scores, rtol=1e-6)
@@ -95,8 +106,8 @@ def test_many_starts_are_thinned_over_all_seasons(result, table, monkeypatch):
     starts = thinned.pit.indexes["init"]
     assert len(starts) == 25 and starts[0] == table.index[119] and starts.month.nunique() > 6
     assert "Of 300 possible starts, 25 were used" in thinned.verdict[-1]
-    systems = {"system": ["physics", "autoregression", "persistence", "climatology"]}
-    xr.testing.assert_allclose(thinned.pit.sel(systems), result.pit.sel(systems).sel(init=starts))
+    some = {"system": ["physics", "autoregression", "persistence", "climatology"]}
+    xr.testing.assert_allclose(thinned.pit.sel(some), result.pit.sel(some).sel(init=starts))
 
 
 @pytest.mark.parametrize(
@@ -129,7 +140,7 @@ def test_train_until_may_be_a_number(given):
         ({"train_until": "2009-13"}, "record has dates"),
         ({"train_until": None}, "record has dates"),
         ({"train_until": 12.5}, "record has dates"),
-        ({"train_until": "2000"}, "needs at least"),
+        ({"train_until": "2000", "source": "network"}, "needs at least"),
         ({"train_until": "2034-10", "leads": [6]}, "Train on less"),
         ({"variables": ["h"]}, "Add T to variables"),
         ({"bounds": {"frequency": (0, 1)}}, "none was asked for"),
@@ -142,7 +153,7 @@ def test_bad_arguments_are_refused(table, arguments, message):
 
 def test_one_start_is_scored_but_not_judged(table):
     single = run(table[:121])
-    assert single.scores["count"].sel(lead=1).values.ravel().tolist() == [1] * 5
+    assert single.scores["count"].sel(lead=1).values.ravel().tolist() == [1] * 6
     assert single.scores["crps_upper"].isnull().all() and all("too few" in line for line in single.verdict)
 
 
@@ -198,7 +209,7 @@ def test_uneven_times_are_scored_against_nearby_observations():
     result, times = run(table, 200, step=1, members=100), table.index.values
     starts = result.pit["init"].values
     near = np.abs(starts[:, None] + 1 - times).min(axis=1) <= 0.25
-    np.testing.assert_array_equal(result.pit.sel(lead=1, variable="T").notnull(), [near] * 5)
+    np.testing.assert_array_equal(result.pit.sel(lead=1, variable="T").notnull(), [near] * 6)
     assert "uneven" in result.verdict[-1]
     physics, training = result.scores.sel(system="physics"), table["T"].loc[:200]
     np.testing.assert_allclose(physics["rmse"], physics["spread"], rtol=0.3)  # about 50 independent outcomes
@@ -213,6 +224,8 @@ def test_many_columns_are_judged_together():
     result = run(record(ring, rows=200, every=0.05, start=0, variables=ring.variables), 6, ring)
     assert result.scores.sizes["variable"] == 6
     assert sum("the 6 columns together" in line for line in result.verdict) == 4
+    named = run(record(ring, rows=200, every=0.05, start=0, variables=ring.variables), 6, ring, variables=["u2"])
+    assert sum("forecast of u2" in line for line in named.verdict) == 4
 
 
 def test_on_white_noise_nothing_beats_climatology():
@@ -238,8 +251,9 @@ def test_baselines_on_nino_34_match_an_independent_calculation(test_data, monkey
     expected = {1: [0.95, 0.95, 0.95], 6: [0.34, 0.40, 0.46], 12: [-0.05, 0.15, 0.17]}
     for lead, last in ((1, "2022-12"), (12, "2023-11"), (6, "2023-05")):  # so that the last start is November 2022
         scores = score_forecaster(forecaster, observed(table.loc[:last], 0.01)).scores.sel(variable="T", lead=lead)
-        # The reference has two digits and a fixed order of 24, and the ensemble's noise is about 0.01.
+        # The reference has two digits, and the ensemble's noise is about 0.01.
         correlation = scores["corr"].sel(system=["persistence", "physics", "autoregression"])
-        np.testing.assert_allclose(correlation, expected[lead], atol=0.03)
-    crps = scores["crps"].sel(system=["physics", "autoregression", "climatology"])
-    np.testing.assert_allclose(crps, [0.447, 0.414, 0.455], atol=0.01)
+        np.testing.assert_allclose(correlation[:2], expected[lead][:2], atol=0.03)
+        assert correlation[2] > expected[lead][2] - 0.03  # the reference has 24 lags, and no seasons
+    np.testing.assert_allclose(scores["crps"].sel(system=["physics", "climatology"]), [0.447, 0.455], atol=0.01)
+    assert scores["crps"].sel(system="autoregression") < 0.414

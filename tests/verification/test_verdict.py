@@ -31,7 +31,7 @@ def test_intervals_cover_the_true_score_although_starts_are_dependent(starts, me
     rng = np.random.default_rng(0)
     crps = 5 + red_noise(rng, (starts, 600), memory)
     scores = Scores(crps, crps**2, crps, crps, crps)
-    lower, upper = bounds(scores, 0 * crps, Resamples.of(crps, 1, rng))["crps"]
+    lower, upper = bounds(scores, 0 * crps, crps, Resamples.of(crps, 1, rng))["crps"]
     # 600 trials give a standard error of 0.009, and blocks are known to fall a few points short. Single starts in
     # place of blocks would cover 0.49 and 0.74 of the dependent cases.
     assert 0.89 < np.mean((lower < 5) & (upper > 5)) < 0.98
@@ -51,7 +51,7 @@ def test_verdict_names_the_leads_of_each_outcome():
 def test_a_gap_that_may_be_chance_is_given_with_its_size():
     ours, theirs = np.random.default_rng(0).gamma(4, size=(2, 100, 1, 1))
     ours *= 1.03 * theirs.sum() / ours.sum()
-    assert "its CRPS is 1.03 times as large, and the two cannot be told apart" in verdict(ours, theirs)[1]
+    assert "at any lead: its CRPS is 1.03 times as large, a difference that chance" in verdict(ours, theirs)[1]
 
 
 def test_baseline_with_skill_is_named_when_the_forecast_has_none():

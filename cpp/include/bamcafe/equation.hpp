@@ -82,7 +82,9 @@ class Equation {
   [[nodiscard]] Index variables() const { return variables_; }
   [[nodiscard]] const std::vector<NoiseRun>& noise() const { return runs_; }
   [[nodiscard]] const Rules& rules() const { return rules_; }
-  [[nodiscard]] bool has_noise() const { return !rules_.sources.empty() || runs_.size() > 1 || runs_[0].amplitude != 0; }
+  [[nodiscard]] bool has_noise() const {
+    return !rules_.sources.empty() || runs_.size() > 1 || runs_[0].amplitude != 0;
+  }
   [[nodiscard]] Index first_draw() const {
     return variables_ + (rules_.expressions ? rules_.expressions->outputs() : 0);
   }

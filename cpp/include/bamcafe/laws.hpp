@@ -178,7 +178,11 @@ class Dice {
       count += events;
       mean -= time;
     }
-    for (double left = uniform() * std::exp(mean); left > 1; left *= uniform()) ++count;
+    double left = uniform() * std::exp(mean);
+    while (left > 1) {
+      left *= uniform();
+      ++count;
+    }
     return count;
   }
 

@@ -21,6 +21,7 @@ void simulate(const Equation& equation, Scheme scheme, const T* start, Index mem
     }
   };
   std::vector<Index> place;  // of each leg among the saved ones
+  place.reserve(legs.size());
   Index saved = 0;
   for (const Leg& leg : legs) place.push_back(leg.saved ? saved++ : saved);
   const bool derived = std::any_of(kept.begin(), kept.end(), [=](Index row) { return row >= variables; });

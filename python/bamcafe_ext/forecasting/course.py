@@ -91,15 +91,13 @@ class Course:
         """
         record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
         values = past.posterior["samples"].isel(time=last, member=0).sel(variable=variables).values.astype(float)
-        rows, errors, places = (
-            record.rows[last],
-            np.zeros(len(variables)),
-            {name: i for i, name in enumerate(variables)},
-        )
+        rows, errors = record.rows[last], np.zeros(len(variables))
+        seen = History(self.steps.positions(rows.labels), rows.values, rows.error_std)
+        seen, places = seen.within(seen.limits()), {name: place for place, name in enumerate(variables)}
         for column, weights in enumerate(record.instruments.in_variables(past.problem.structure.drawn).values()):
             (name, weight), *others = weights.items()
-            if name in places and not others and (known := ~np.isnan(rows.values[:, column])).mean() >= 0.5:
+            if name in places and not others and (known := ~np.isnan(seen.values[:, column])).mean() >= 0.5:
                 is_drawn = record.columns[column] in past.problem.structure.laws
-                values[:, places[name]] = rows.values[:, column] / weight
+                values[:, places[name]] = seen.values[:, column] / weight
                 errors[places[name]] = 0 if is_drawn else np.median(rows.error_std[known, column]) / abs(weight)
-        return History(self.steps.positions(rows.labels), values), errors
+        return History(seen.positions, values, np.full(values.shape, np.nan)), errors

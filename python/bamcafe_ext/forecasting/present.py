@@ -107,7 +107,7 @@ def follow(
             these = slice(done, done := min(count, done + at_once))
             recent = recent.extended(positions[these], smoother.assimilate(rows[these]), smoother.settings.lag)
             report((done - first) / (counts[-1] - first))
-        seen = History(positions[:count], rows.values[:count])
+        seen = History(positions[:count], rows.values[:count], rows.error_std[:count])
         yield Start(smoother.run, steps, rows.labels[[count - 1]], smoother.state, recent, seen, smoother.cycles)
 
 
@@ -144,7 +144,7 @@ class Present:
 
     def start(self) -> Start:
         rows, snapshot = self.record.rows, self.snapshot
-        seen, run = History(self.steps.positions(rows.labels), rows.values), self.problem.integration()
+        seen, run = History(self.steps.positions(rows.labels), rows.values, rows.error_std), self.problem.integration()
         return Start(run, self.steps, rows.labels[-1:], snapshot.state, self.recent, seen, snapshot.cycles)
 
     def knowing(self, other: Record) -> "Present":

@@ -126,9 +126,10 @@ def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Ite
         samples = past.posterior["filtered_samples"].isel(time=first).sel(variable=kept).values
         x0[:, problem.structure.indices(kept)] = samples.take(np.arange(len(x0)), axis=0, mode="wrap")
         problem = dataclasses.replace(problem.with_rows(record.rows[first:]), x0=x0)
-    smoother = smoother_for(problem.with_settings(lag=lag, variables=course.variables))
+    components = course.request.components
+    smoother = smoother_for(problem.with_settings(lag=lag, variables=course.variables, trajectories=components))
     smoother.start()
-    shape = (0, problem.settings.trajectories, len(course.variables))
+    shape = (0, components, len(course.variables))
     recent = Recent(kind, length, np.empty(0), np.empty(shape), np.empty(shape[::2]))
     return follow(smoother, course.steps, recent, record.rows, first, rows + 1, report)
 

@@ -36,6 +36,7 @@ _SCALE_FEATURES = 8
 class Regression:
     leads: list[int]
     depth: int  # of the lags, in steps
+    limits: np.ndarray  # (column,): of the errors of the values that it reads
     columns: Anomalies
     targets: Anomalies
     drivers: Drivers
@@ -51,6 +52,7 @@ class Regression:
         cls, seen: History, outcomes: History, inputs: InputsAt, steps: Steps, leads: list[int], draws: int
     ) -> Self:
         """To forecast the series in `outcomes` from those in `seen`."""
+        seen, outcomes = seen.within(limits := seen.limits()), outcomes.within(outcomes.limits())
         count, first, last = outcomes.values.shape[1], seen.positions[0], seen.positions[-1]
         starts = seen.positions[~np.isnan(seen.values).all(axis=1)]
         most = int(np.clip(120_000 // count, *_STARTS))
@@ -58,6 +60,7 @@ class Regression:
         self = cls(
             leads,
             int(np.clip((last - first) // 10, 3, _DEEPEST if count <= _MOST_COLUMNS else _DEEPEST // 8)),
+            limits,
             Anomalies.fitted(seen, steps),
             Anomalies.fitted(outcomes, steps),
             Drivers.fitted(inputs(np.arange(np.ceil(first), np.floor(last) + 1))),
@@ -89,8 +92,8 @@ class Regression:
         """No input after the position `until` is read."""
         edges = blocks_of_lags(self.depth)
         first = np.searchsorted(seen.positions, starts[0] - 2 * edges[-1])
-        seen = History(seen.positions[first:], seen.values[first:])
-        lags = lagged(History(seen.positions, self.columns.of(seen, steps)), self.columns.memory, starts, edges)
+        seen = seen.take(slice(first, None)).within(self.limits)
+        lags = lagged(seen.positions, self.columns.of(seen, steps), self.columns.memory, starts, edges)
         back, ahead = _PAST_INPUTS[-1], self.leads[-1] if self.drivers.features else 0
         rows = np.rint(starts - starts[0]).astype(int) + back
         ends = starts[0] + np.arange(-back, rows[-1] - back + ahead + 1)
@@ -190,7 +193,8 @@ class Regression:
         return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
     def state(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("depth", "reads", "coefficients", "scales", "residuals")}
+        names = "depth", "limits", "reads", "coefficients", "scales", "residuals"
+        plain = {name: getattr(self, name) for name in names}
         return plain | {"columns": self.columns.state(), "targets": self.targets.state(), "drivers": vars(self.drivers)}
 
     @classmethod
@@ -198,6 +202,7 @@ class Regression:
         self = cls(
             leads,
             whole("depth", state["depth"], 3, _DEEPEST),
+            finite(state, "limits", columns),
             Anomalies.restored(state["columns"], columns),
             Anomalies.restored(state["targets"], targets),
             Drivers.restored(state["drivers"], inputs),

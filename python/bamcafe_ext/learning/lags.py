@@ -20,6 +20,23 @@ class History(NamedTuple):
 
     positions: np.ndarray  # (row,), in steps
     values: np.ndarray  # (row, series)
+    errors: np.ndarray  # the same shape, with NaN where none is stated
+
+    def limits(self) -> np.ndarray:
+        """(series,): past this error a value says next to nothing, and users mark doubtful values so."""
+        limits = np.full(self.values.shape[1], np.finfo(float).max)
+        for number, (values, errors) in enumerate(zip(self.values.T, self.errors.T, strict=True)):
+            if (stated := ~np.isnan(values + errors)).any():
+                usual = 3 * np.median(errors[stated])
+                limits[number] = max(usual, values[stated & (errors <= usual)].std())
+        return limits
+
+    def within(self, limits: np.ndarray) -> Self:
+        """With a gap for each value whose error is past its limit."""
+        return self._replace(values=np.where(self.errors > limits, np.nan, self.values))
+
+    def take(self, rows: Any, series: Any = slice(None)) -> Self:
+        return type(self)(self.positions[rows], self.values[rows][:, series], self.errors[rows][:, series])
 
 
 @dataclass(frozen=True)
@@ -80,10 +97,9 @@ def blocks_of_lags(depth: int) -> np.ndarray:
 
 
 def lagged(
-    anomalies: History, memory: np.ndarray, starts: np.ndarray, edges: np.ndarray
+    positions: np.ndarray, values: np.ndarray, memory: np.ndarray, starts: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Predictors.lags` and `age`. In a gap, the last value fades at the column's own rate."""
-    positions, values = anomalies
+    """`Predictors.lags` and `age`, from anomalies. In a gap, the last value fades at the column's own rate."""
     columns, rows = np.arange(values.shape[1]), np.arange(1, len(positions) + 1)
     # Row 0 stands for the time before any value.
     latest = np.maximum.accumulate(np.vstack([0 * columns, np.where(np.isnan(values), 0, rows[:, None])]))

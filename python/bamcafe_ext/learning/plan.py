@@ -101,7 +101,7 @@ def make_plan(given: Recipe, sizes: Sizes) -> Plan:
     folds = blocked_folds(*extent, chosen.folds) if chosen.residuals == "folds" else [last_block(*extent)]
 
     is_short = sizes.examples(chosen.neighbours) < _SHORT
-    if chosen.pretrain is None and (paper or own or not is_short or chosen.inputs != "smoothed"):
+    if chosen.inputs != "smoothed" or (chosen.pretrain is None and (paper or own or not is_short)):
         chosen = dataclasses.replace(chosen, pretrain=False)  # else the held-out loss decides
     linear = not paper and is_short
     jobs: list[Job] = []

@@ -56,6 +56,7 @@ class Recipe:
         Whether the network also scales the residuals. "auto" lets it where that improves the held-out CRPS.
     pretrain : bool
         Train on free runs of the model first. On a short record, "auto" does so if that lowers the held-out loss.
+        A free run has no filtered inputs, so ``inputs="filtered"`` turns this off.
 
     Examples
     --------
@@ -91,8 +92,6 @@ class Recipe:
         for name in ("calendar", "pretrain"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"{name} must be True or False, not {shown(getattr(self, name))}.")
-        if self.pretrain and self.inputs == "filtered":
-            raise ValueError("A free run has no filtered inputs, so it cannot pretrain on them. Leave inputs out.")
         if self.network is not None and not callable(self.network):
             raise TypeError(f"network must be a torch module or a function that makes one, not {shown(self.network)}.")
         if self.network is not None and self.spread == "state":

@@ -78,9 +78,8 @@ class Baselines:
     def _regression(self) -> tuple[Regression, Predictors]:
         schedule, steps = self._schedule, self._schedule.steps
         rows, trained = schedule.training + schedule.later, len(schedule.training)
-        whole = History(steps.positions(rows.labels), rows.values)
-        seen = History(whole.positions[:trained], whole.values[:trained])
-        outcomes = seen._replace(values=seen.values[:, np.take(schedule.places, self.usable)])
+        whole = History(steps.positions(rows.labels), rows.values, rows.error_std)
+        seen, outcomes = whole.take(slice(trained)), whole.take(slice(trained), np.take(schedule.places, self.usable))
         inputs: InputsAt = partial(inputs_at, schedule.present.problem.integration(), steps)
         regression = Regression.fitted(seen, outcomes, inputs, steps, schedule.leads.tolist(), self._size)
         return regression, regression.predictors(whole, inputs, steps, schedule.positions, until=whole.positions[-1])

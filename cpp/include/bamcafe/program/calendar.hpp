@@ -26,7 +26,7 @@ inline double day_of_year(double days, double year_length) {
 inline double days_of_months(double months) {
   constexpr std::array<double, 13> kStarts{0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365};
   const double years = std::floor(months / 12), within = months - 12 * years, first = days_before(1970 + years);
-  if (!(within >= 0 && within < 12)) return first;
+  if (std::isnan(within) || within < 0 || within >= 12) return first;
   const auto month = static_cast<std::size_t>(within);
   const double leap = days_before(1971 + years) - first - 365;
   const double start = kStarts[month] + (month > 1 ? leap : 0), end = kStarts[month + 1] + (month > 0 ? leap : 0);
