@@ -47,7 +47,7 @@ def report(name: str, job: dict[str, Any], runs: xr.Dataset) -> None:
     print(f"\n{name}\n{pd.DataFrame(rows, job['leads']).T.to_string(float_format='{:.4g}'.format)}")
     ratios = (runs["crps"] / best).mean("lead").values
     print(
-        f"Over the best rival at each lead: {ratios.mean():.3f} (by seed {', '.join(f'{each:.3f}' for each in ratios)})."
+        f"Over the best rival at each lead: {ratios.mean():.3f} (by seed {ratios.round(3).tolist()})."
         f" Coverage of the 90% intervals: {mean['coverage90'].mean():.3f}.\nCalibration took {mean['calibrate']:.0f} s"
         f" and reached {runs['log_likelihood'].values.round().tolist()}. The fit took {mean['fit']:.0f} s.",
         flush=True,

@@ -29,10 +29,10 @@ def folder_of(package: str) -> Path:
 def measles(folder: Path) -> pd.DataFrame:
     reports = pd.read_csv(folder / "measles.csv.gz", parse_dates=["date"]).query("unit == 'London'")
     people = pd.read_csv(folder / "demog.csv").query("unit == 'London'")
-    cases = reports.set_index("date")["cases"]["1948":].astype(float)
+    cases = reports.set_index("date")["cases"]["1948":"1964"].astype(float)
     cases["1955-08-26"] = np.nan  # a zero in the file, but a week with no report
     time = pd.date_range(cases.index[0], periods=len(cases) + 26, freq="7D", name="time")
-    year, middles = time.year + time.dayofyear / 365.25, people["year"] + 0.5
+    year, middles = time.year + time.day_of_year / 365.25, people["year"] + 0.5
     births, pop = np.interp(year - SCHOOL_AGE, middles, people["births"]), np.interp(year, middles, people["pop"])
     return pd.DataFrame({"cases": cases, "births": births.round(), "pop": pop.round()}, time)
 
@@ -43,8 +43,8 @@ def river(path: Path) -> pd.DataFrame:
     table = pd.DataFrame({"flow": flow, "rain": rain_and_snowmelt(days), "pet": evaporation(days)}).rename_axis("time")
     # The week after the record gets the usual weather for its dates. Put a weather forecast there instead.
     coming = pd.date_range(table.index[-1], periods=8, name="time")[1:]
-    usual = table[["rain", "pet"]].groupby(table.index.dayofyear).mean()
-    return pd.concat([table, usual.loc[coming.dayofyear].set_axis(coming)]).round(3)
+    usual = table[["rain", "pet"]].groupby(table.index.day_of_year).mean()
+    return pd.concat([table, usual.loc[coming.day_of_year].set_axis(coming)]).round(3)
 
 
 def rain_and_snowmelt(days: pd.DataFrame) -> list[float]:
@@ -58,7 +58,7 @@ def rain_and_snowmelt(days: pd.DataFrame) -> list[float]:
 
 def evaporation(days: pd.DataFrame) -> pd.Series:
     """Hargreaves's formula, from the sunlight at the top of the atmosphere."""
-    angle = 2 * np.pi * days.index.dayofyear.to_numpy() / 365
+    angle = 2 * np.pi * days.index.day_of_year.to_numpy() / 365
     tilt = 0.409 * np.sin(angle - 1.39)
     sunset = np.arccos(-np.tan(LATITUDE) * np.tan(tilt))
     height = sunset * np.sin(LATITUDE) * np.sin(tilt) + np.cos(LATITUDE) * np.cos(tilt) * np.sin(sunset)

@@ -49,7 +49,7 @@ def on_a_grid(values):
 @pytest.mark.parametrize("features", ["gaps alone", ", ".join(FEATURES)])
 def test_on_a_linear_model_it_converges_to_the_kalman_smoother(features):
     case = Case.with_features(features)
-    few, many = (errors_of(case.ensemble(members, method="particle"), case.exact()) for members in (1000, 100_000))
+    few, many = (errors_of(case.ensemble(members, method="particle"), case.exact()) for members in (3000, 300_000))
     for name, error in many.items():
         assert error < 0.05, name  # of a standard deviation
         assert error < few[name] / 2.5, name
@@ -125,7 +125,7 @@ def test_ring_with_counts_is_tracked_inside_its_bounds():
     )
     truth = bc.simulate(ring, duration=150, save_every=1, seed=1).isel(member=0).to_pandas()
     seen, states = truth.filter(like="n"), truth.filter(like="u").values
-    result = bc.smooth(ring, bc.Observations(seen), members=100, seed=0)
+    result = bc.smooth(ring, bc.Observations(seen), lag=3, seed=0)
     assert result.attrs["method"] == "sqrt" and result["samples"].min() >= 0
     error = rms(result["smoothed_mean"].values - states)
     assert error < 0.9 * rms(seen.values - states)

@@ -215,7 +215,7 @@ def test_hindcast_gives_the_library_s_scores_and_opens_with_the_verdict(bamcafe,
     page = html.unescape(Path("out/tiny-hindcast/report.html").read_text(encoding="utf-8"))
     assert all(sentence in printed and sentence in page.split("<main>")[0] for sentence in expected.verdict)
     headings = re.findall("<h2>(.*)</h2>", page)
-    assert headings[:4] == ["Skill by lead", "Rank histograms", "Coverage", "Diagnostics"]
+    assert headings[:5] == ["Skill by lead", "Sources", "Rank histograms", "Coverage", "Diagnostics"]
     assert "Calibration" in headings
 
 

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("no_pages")
 
 CALIBRATED = {"dt = 0.25": 'dt = 0.25\ncalibrate = ["noise_T"]'}
 UNSEEDED = CALIBRATED | {"seed = 0": ""}
-RECORDS = ["a.csv", "empty.csv", "wild.csv", "b.csv"]
+NETWORK = {"leads = 3": 'leads = 3\nsource = "network"'}  # which a short record cannot give
+RECORDS = ["a.csv", "empty.csv", "short.csv", "b.csv"]
 
 
 def interrupt(*arguments, **named):
@@ -39,7 +40,8 @@ def table(folder):
 
 @pytest.fixture
 def records(configure, sst):
-    for name, rows in zip(RECORDS, (sst, sst[:0], sst * 1e200, -sst), strict=True):
+    configure(NETWORK)
+    for name, rows in zip(RECORDS, (sst, sst[:0], sst[:9], -sst), strict=True):
         rows.to_csv(name)
 
 
@@ -47,8 +49,8 @@ def test_bad_records_are_reported_and_the_others_finish(bamcafe, records):
     result = bamcafe("forecast", "tiny.toml", "--data", *RECORDS, "--out", "many", status=2)
     assert sorted(path.name for path in Path("many").iterdir()) == ["a", "b"]
     assert "Error: empty.csv: " in result.stderr
-    assert "Error: wild.csv: " in result.stderr
-    assert result.stderr.endswith("2 of 4 records failed: empty.csv, wild.csv.\n")
+    assert "Error: short.csv: The record has 9 rows" in result.stderr
+    assert result.stderr.endswith("2 of 4 records failed: empty.csv, short.csv.\n")
     assert str(Path("many/b/report.html")) in result.stdout
     bamcafe("forecast", "--data", "b.csv", "tiny.toml", "--out", "one")
     assert table("many/b") == table("one") != table("many/a")
@@ -72,7 +74,7 @@ def test_folders_take_only_as_much_of_a_name_as_they_need():
 
 def test_cluster_gives_the_same_numbers(bamcafe, configure, records):
     distributed = pytest.importorskip("distributed")
-    configure(CALIBRATED | {"seed = 0": "seed = 0\nthreads = 1", 'residuals = "validation"': "folds = 2"})
+    configure(CALIBRATED | NETWORK | {"seed = 0": "seed = 0\nthreads = 1", 'residuals = "validation"': "folds = 2"})
     bamcafe("forecast", "tiny.toml", "--data", "a.csv", "--out", "here")
     with (
         distributed.LocalCluster(
@@ -95,7 +97,7 @@ def test_cluster_gives_the_same_numbers(bamcafe, configure, records):
         assert tasks() == 3  # each record that could be read
         bamcafe("forecast", "tiny.toml", "--data", "a.csv", "--out", "one", *options)
         assert tasks() > 5
-    assert "Error: wild.csv: " in result.stderr
+    assert "Error: short.csv: The record has 9 rows" in result.stderr
     assert table("here") == table("one") == table("many/a") != table("many/b")
 
 

@@ -95,7 +95,8 @@ def test_two_columns_with_correlated_errors_are_worth_one_with_the_combined_erro
     table = record()
     twice = {"operator": {"a": {"T": 1}, "b": {"T": 1}}, "error_correlation": [[1, 0.62], [0.62, 1]]}
     both = pd.DataFrame({"a": table["T"], "b": table["T"]})
-    one, other = fitted(observed(both[:120], 0.2, **twice)), fitted(observed(table[:120], 0.18))
+    pair = observed(both[:120], 0.2, **twice), observed(table[:120], 0.18)
+    one, other = (fitted(obs, source="network") for obs in pair)  # an autoregression reads the columns themselves
     one.update(observed(both[["b", "a"]], 0.2)), other.update(observed(table, 0.18))
     np.testing.assert_allclose(one.forecast().mean(), other.forecast().mean(), atol=1e-4)
     with pytest.raises(ValueError, match="error_correlation differs"):

@@ -55,7 +55,7 @@ def test_model_that_uses_a_newer_name_keeps_its_own_meaning():
 def test_day_of_year_is_the_calendars(unit, day, start):
     model = bc.Equations({"x": 0}, define={"d": "day_of_year"}, time_unit=unit, dt=day)
     run = path(model, duration=400 * day, save_every=day, start=str(start), variables=["d"])
-    np.testing.assert_array_equal(run["d"], pd.date_range(start, periods=401).dayofyear)
+    np.testing.assert_array_equal(run["d"], pd.date_range(start, periods=401).day_of_year)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "rk4"])
@@ -116,8 +116,8 @@ def test_model_that_leaves_a_functions_domain_is_told_about_bounds():
 
 
 def test_totals_restart_after_each_saved_time_and_each_step_of_a_record():
-    model = bc.Equations({"C": "2*t"}, totals=["C"], scheme="rk4", dt=0.5, spin_up=5)
-    np.testing.assert_allclose(path(model, duration=6, save_every=2)["C"], [0, 4, 12, 20])
+    model = bc.Equations({"C": "2*t", "x": 0}, totals=["C"], scheme="rk4", dt=0.5, spin_up=5)
+    np.testing.assert_allclose(path(model, (0, 0), duration=6, save_every=2)["C"], [0, 4, 12, 20])
     times = np.array([10.0, 11, 12, 15, 16])  # the rows 13 and 14 are absent
     obs = bc.Observations(pd.DataFrame({"C": 2 * times - 1}, times), 1e3)
     np.testing.assert_allclose(bc.smooth(model, obs, members=4, seed=0)["filtered_mean"][:, 0], 2 * times - 1)

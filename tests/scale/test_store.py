@@ -232,6 +232,7 @@ def test_fit_never_holds_the_whole_store(record, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "_LONGEST_BLOCK", 100)
     monkeypatch.setattr(examples, "_BUDGET", 1 << 20)
     monkeypatch.setattr(examples, "_BYTES_READ_AT_ONCE", 1 << 20)
+    monkeypatch.setattr("bamcafe_ext.learning.lags._VALUES_AT_ONCE", 1 << 15)
     recipe = bc.Recipe(epochs=1, window=4, hidden=4, residuals="validation")
     forecaster = bc.Forecaster(OSCILLATOR, 1, recipe=recipe, members=1000, trajectories=1000, lag=2, dt=1, seed=0)
     forecaster.fit(record(OSCILLATOR, ["T"], 60, 1), store=tmp_path / "imports")

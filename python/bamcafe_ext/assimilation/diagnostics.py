@@ -57,8 +57,8 @@ def _warn_of_collapse(posterior: xr.Dataset) -> None:
     if "effective_size" in posterior and (collapsed := posterior["effective_size"].values < _FEWEST_PARTICLES).any():
         warnings.warn(
             f"The particles' weights collapsed in {collapsed.sum():,} of {len(collapsed):,} rows, first at "
-            f"{spell(posterior['time'].values[collapsed][0])}: about one particle explained the row. Check those values. "
-            "Then calibrate the model, raise members, the model's noise or the errors, or use method='sqrt'.",
+            f"{spell(posterior['time'].values[collapsed][0])}: about one particle explained the row. Check those "
+            "values. Then calibrate the model, raise members, the model's noise or the errors, or use method='sqrt'.",
             stacklevel=5,
         )
 

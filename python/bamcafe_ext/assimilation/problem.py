@@ -69,7 +69,7 @@ class Settings:
         seed: int | None = None,
         **unknown: Any,
     ) -> Self:
-        """What is left open takes its `stored` value, or is chosen for the model and, if it is known yet, the record."""
+        """What is left open takes its `stored` value, or is chosen for the model and for any record."""
         stored = stored or {}
         for name in unknown:
             known = [field.name for field in dataclasses.fields(cls)]

@@ -48,7 +48,8 @@ def axes_of(model: Model, record: Record, parameters: Any, bounds: Any, priors: 
             if name not in starts and str(name).startswith(ERROR.rstrip(".")):
                 known = list(typical_errors(model, record))
                 raise ValueError(
-                    f"{name!r} is not the error of a column ({listed(known) or 'none has one'}).{near_miss(name, known)}"
+                    f"{name!r} is not the error of a column ({listed(known) or 'none has one'})."
+                    + near_miss(name, known)
                 )
             if name not in starts:
                 raise no_such_parameter(model, name)

@@ -10,6 +10,7 @@ import numpy as np
 from bamcafe_ext.assimilation.methods import Past
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.steps import Steps
+from bamcafe_ext.learning.examples import first_path
 from bamcafe_ext.learning.lags import History
 from bamcafe_ext.learning.plan import Plan, Sizes, make_plan
 from bamcafe_ext.learning.recipe import Recipe
@@ -90,7 +91,7 @@ class Course:
         itself. Otherwise it is one of those paths.
         """
         record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
-        values = past.posterior["samples"].isel(time=last, member=0).sel(variable=variables).values.astype(float)
+        values = first_path(past.posterior.isel(time=last).sel(variable=variables))
         rows, errors = record.rows[last], np.zeros(len(variables))
         seen = History(self.steps.positions(rows.labels), rows.values, rows.error_std)
         seen, places = seen.within(seen.limits()), {name: place for place, name in enumerate(variables)}

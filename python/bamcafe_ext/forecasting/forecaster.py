@@ -232,7 +232,7 @@ class Forecaster:
         return self
 
     def _settled(self, record: Record | None, stored: dict[str, Any], seed: int | None) -> tuple[Settings, int]:
-        """The smoother's settings, and the number of components. It keeps enough members to train on and to start from."""
+        """The smoother's settings, with enough trajectories to train on and start from; and how many components."""
         settings = Settings.checked(self.model, record, stored, seed=seed, **self._given)
         if (wanted := self._given_components) > settings.members and wanted != _COMPONENTS:
             raise ValueError(f"components is {wanted}, but there are {settings.members} members. Raise members.")

@@ -99,7 +99,7 @@ class Experience:
         return np.nan_to_num(coming - coming.clip(low - (high - low) / 4, high + (high - low) / 4))
 
     def _shifts(self, start: Start, horizon: int) -> list[np.ndarray]:
-        """In model time, back into the training period: by whole years if it can, and then to all phases of any cycle."""
+        """In model time, back into the training period: by whole years if it can, then to all phases of a cycle."""
         first, last = np.ceil(self.period[0]), max(self.period[1] - horizon, np.ceil(self.period[0]))
         positions = np.rint(last - (last - first) * (np.arange(_PAST_TIMES) * _GOLDEN % 1))
         clock = start.run.clock

@@ -136,6 +136,16 @@ class Setting(NamedTuple):
     space: Space
 
 
+def _rows_at_once(posterior: xr.Dataset) -> int:
+    return max(1, _BYTES_READ_AT_ONCE // (8 * posterior.sizes["member"] * posterior.sizes["variable"]))
+
+
+def first_path(posterior: xr.Dataset) -> np.ndarray:
+    """(time, variable). A store's chunks hold all members, so it is read a part at a time."""
+    samples, step = posterior["samples"].isel(member=0), _rows_at_once(posterior)
+    return np.concatenate([samples[first : first + step].values for first in range(0, len(samples), step)], dtype=float)
+
+
 def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     """The training data from a posterior, which may be lazy, and is read a part at a time.
 
@@ -143,7 +153,7 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     """
     (rows, year, inputs, observed, low, space), layout, train_on = setting, plan.layout, plan.recipe.train_on
     variables, members = posterior.sizes["variable"], posterior.sizes["member"]
-    step = max(1, _BYTES_READ_AT_ONCE // (8 * members * variables))
+    step = _rows_at_once(posterior)
     parts = [(slice(first, first + step), rows[first : first + step]) for first in range(0, len(rows), step)]
     members = int(np.clip(_BUDGET // (8 * len(rows) * variables), 1, members))
 
@@ -154,7 +164,7 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     by_field, warp = (len(rows), *observed.shape), Warp.none(variables)
     mean, std = (read(name, rows).astype(float) for name in ("smoothed_mean", "smoothed_std"))
     if np.isfinite(low).any():
-        path = np.concatenate([read("samples", these)[:, 0] for _, these in parts])
+        path = first_path(posterior)[rows]
         warp = Warp.chosen(path.reshape(by_field), low).take(np.arange(len(low)).repeat(observed.shape[1]))
         mean, std = np.where(warp.power < 1, warp.forward(path), mean), std * (warp.power == 1)
     centre = mean.reshape(by_field).mean(axis=(0, 2)).repeat(observed.shape[1])

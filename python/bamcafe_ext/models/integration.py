@@ -64,7 +64,7 @@ class Integration:
         return structure_of(self.model)
 
     def legs(self, start: float, ends: np.ndarray) -> np.ndarray:
-        """The fewest equal steps, none longer than `dt`, that land on each end, each change of input and each restart."""
+        """The fewest equal steps, none longer than `dt`, that land on each end, change of input and restart."""
         structure, saved = self.structure, np.ones(len(ends), bool)
         restarts = self._restarts(np.append(start, ends)) if structure.has_totals else np.empty(0)
         if len(ends) and (structure.has_totals or self.inputs):

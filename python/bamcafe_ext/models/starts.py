@@ -52,7 +52,8 @@ def given_start(x0: Any, model: Model, dtype: str) -> np.ndarray:
         member, variable = np.argwhere(outside)[0]
         ends = "{:g} to {:g}".format(*structure_of(model).bounds[names[variable]])
         raise ValueError(
-            f"x0 is {start[member, variable]:g} for {names[variable]!r} of member {member}, outside its bounds ({ends}). "
+            f"x0 is {start[member, variable]:g} for {names[variable]!r} of member {member}, "
+            f"outside its bounds ({ends}). "
             "Start inside them, or widen them."
         )
     return start

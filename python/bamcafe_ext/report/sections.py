@@ -71,7 +71,8 @@ class FitSummary:
         if shares.iloc[0] > 0.995:
             return f"The forecast of {variable} comes from {_SOURCES[shares.index[0]]} alone."
         *first, last = (f"{share:.0%} from {_SOURCES[source]}" for source, share in shares.items() if share >= 0.005)
-        return f"On average over the leads, the forecast of {variable} comes {', '.join(first)}{' and ' * bool(first)}{last}."
+        parts = f"{', '.join(first)} and {last}" if first else last
+        return f"On average over the leads, the forecast of {variable} comes {parts}."
 
     def sources(self, variables: Sequence[str]) -> list[Section]:
         weights = self.forecaster.weights

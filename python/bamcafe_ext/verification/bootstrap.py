@@ -51,7 +51,7 @@ def tail_probability(z: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 def bounds(scores: Scores, truth: np.ndarray, reference: np.ndarray, resamples: Resamples) -> dict[str, np.ndarray]:
-    """Percentile intervals (2, column) for `verify`'s scores and the ratio to a `reference` CRPS, from (start, column)."""
+    """Intervals (2, column) for `verify`'s scores and the ratio to a `reference` CRPS, from (start, column)."""
     from scipy.special import ndtr, stdtrit
 
     # The percentiles move outwards, so that few or short blocks do not give a narrow interval.

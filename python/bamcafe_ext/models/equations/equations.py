@@ -128,9 +128,8 @@ class Equations(Model):
         fields = [site_names(name, sites) if sites else (name,) for name in drift]
         names = tuple(name for field in fields for name in field)
         if len({*names, *readout.derived}) < len(names) + sum(map(len, readout.families)):
-            raise ValueError(
-                f"With site numbers added, two of {listed([*drift, *later['define'], *later['observe']])} share a name. Rename one."
-            )
+            every = listed([*drift, *later["define"], *later["observe"]])
+            raise ValueError(f"With site numbers added, two of {every} share a name. Rename one.")
         initial = checked_initial(initial, (*drift, *names))
         draw = [
             initial.get(name, initial.get(field, (0.0, 1.0)))
@@ -228,15 +227,14 @@ class _Compiled:
         }
 
     def bind(self, values: Mapping[str, float], bounds: list[tuple[int, float, float]]) -> core.Equation:
-        rules = self._rules | self.readout.bind(values, self._sizes[2]) | {"bounds": bounds}
+        rules: dict[str, Any] = self._rules | self.readout.bind(values, self._sizes[2]) | {"bounds": bounds}
         return self._program.bind(values, *self._sizes, **rules)
 
 
 def _texts(kind: str, given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
-        raise TypeError(
-            f"{kind.replace('definition', 'define')} must map each variable to its equation, as in {{'x': '-x'}}, not {shown(given)}."
-        )
+        argument = kind.replace("definition", "define")
+        raise TypeError(f"{argument} must map each variable to its equation, as in {{'x': '-x'}}, not {shown(given)}.")
     texts: dict[str, Any] = {}
     for name, text in given.items():
         if kind == "noise" and isinstance(text, Mapping):

@@ -11,7 +11,7 @@ from bamcafe_ext.models.space import site_names
 
 
 class Readout:
-    """In the core, an ensemble's rows are the variables, the definitions, the laws' arguments, and a draw of each law."""
+    """In the core, an ensemble's rows are the variables, the definitions, the laws' arguments, and their draws."""
 
     def __init__(self, parser: Parser, observe: Mapping[str, str]) -> None:
         self._parser, sites, fields = parser, parser.sites or 1, len(parser.fields)
