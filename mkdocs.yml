@@ -11,11 +11,16 @@ theme:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Examples:
+      - Measles: measles.md
+      - A river: river.md
   - Guides:
       - Models: models.md
+      - Real systems: systems.md
       - Reading files: files.md
       - Assimilation: assimilation.md
       - Forecasting: forecasting.md
+      - The blend: blend.md
       - Learning: learning.md
       - Saving and updating: saving.md
       - Hindcasts: hindcast.md
