@@ -3,11 +3,21 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from bamcafe_ext.cli.configuration.schema import Configuration, Data, ForecastTable, ModelTable, Observe, RecipeTable
+from bamcafe_ext.cli.configuration.schema import (
+    Configuration,
+    Data,
+    DiscoverTable,
+    ForecastTable,
+    Input,
+    ModelTable,
+    Observe,
+    RecipeTable,
+)
 from bamcafe_ext.cli.configuration.setup import Setup
 from targets.refusals import allowing_refusals
 
 _TABLES = {"data": Data, "observe.x": Observe, "model": ModelTable, "forecast": ForecastTable}
+_TABLES |= {"discover": DiscoverTable, "inputs.x": Input}
 KEYS = [
     *((table, key) for table, kind in _TABLES.items() for key in kind.known_keys()),
     *(("forecast", f"recipe.{key}") for key in RecipeTable.known_keys()),

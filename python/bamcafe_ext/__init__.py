@@ -6,6 +6,7 @@ from bamcafe_ext.assimilation.diagnostics import diagnose
 from bamcafe_ext.assimilation.methods import smooth
 from bamcafe_ext.data.tables import read_table
 from bamcafe_ext.fitting.calibration import calibrate
+from bamcafe_ext.fitting.discovery import discover
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
@@ -29,6 +30,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "diagnose",
+    "discover",
     "hindcast",
     "match_ou",
     "models",

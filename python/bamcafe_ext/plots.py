@@ -3,12 +3,14 @@
 import sys
 
 from bamcafe_ext.report.figures import style
+from bamcafe_ext.report.figures.couplings import couplings
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
 from bamcafe_ext.report.figures.distributions import densities
 from bamcafe_ext.report.figures.scores import rank_histograms, skill
 from bamcafe_ext.report.figures.series import draw_fan, fan_chart, recovered
 
 __all__ = [
+    "couplings",
     "densities",
     "draw_fan",
     "fan_chart",

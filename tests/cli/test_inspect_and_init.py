@@ -29,6 +29,12 @@ def initialised(bamcafe, folder, *arguments):
     return folder / "my.toml"
 
 
+def discovered(config):
+    setup = Setup.load(config)
+    obs = read_record(setup.record_path, setup.config, setup.model).obs
+    return bc.discover(None, obs, **setup.config.discover.arguments, seed=0).model, obs
+
+
 def test_inspect_prints_layout_times_columns_and_missing_values(bamcafe, tmp_path):
     (tmp_path / "a.csv").write_text("Buoy\nDate;[red]sst\n15.01.2001;26,5\n15.02.2001;-999\n15.03.2001;27,5\n")
     printed = bamcafe("inspect", tmp_path / "a.csv").stdout
@@ -75,9 +81,19 @@ def test_init_suits_any_times_and_sizes(bamcafe, tmp_path, monkeypatch, no_pages
 def test_init_recovers_an_ornstein_uhlenbeck_process(bamcafe, tmp_path):
     model = bc.Equations({"x": "-0.5*(x - 3)"}, {"x": 2})
     bc.simulate(model, duration=2000, save_every=0.5, seed=0).isel(member=0).to_pandas().to_csv(tmp_path / "x.csv")
-    found = Setup.load(initialised(bamcafe, tmp_path, tmp_path / "x.csv")).model.parameters
-    # Over 1,000 decay times, each has a standard error of at most 5%.
-    assert found == pytest.approx({"damping_x": 0.5, "mean_x": 3, "noise_x": 2}, rel=0.2)
+    found = discovered(initialised(bamcafe, tmp_path, tmp_path / "x.csv"))[0].parameters
+    # Over 1,000 decay times, each has a standard error of at most 5%. The found model is a map.
+    rate = (1 - np.exp(-0.25)) / 0.5
+    assert (found["x: x"], found["x: 1"]) == pytest.approx((-rate, 3 * rate), rel=0.2)
+
+
+def test_init_couples_columns_and_follows_the_seasons(bamcafe, tmp_path):
+    terms = {"y": {"x": [1, 0.8, 0]}}
+    truth = bc.Equations({"x": "-0.5*x", "y": "-0.5*y"}, {"x": 1, "y": 0.5}, terms=terms, time_unit="month", dt=1)
+    run = bc.simulate(truth, duration=600, save_every=1, start="1970-01-01", seed=0)
+    run.isel(member=0).to_pandas().to_csv(tmp_path / "x.csv")
+    found = discovered(initialised(bamcafe, tmp_path, tmp_path / "x.csv"))[0].parameters
+    assert (found["y: x"], found["y: x: cos1"]) == pytest.approx((1, 0.8), abs=0.15)
 
 
 NAMES = st.text(max_size=8) | st.sampled_from(["t", "pi", "sin", "x", "mean_x", "x_", "if", "1", '"\\\n'])
@@ -94,7 +110,6 @@ def test_init_takes_any_column_names(names):
 
 @pytest.mark.parametrize("name", [*PUBLISHED, "SOI_Darwin.nc"])
 def test_init_gives_a_model_that_follows_each_published_file(bamcafe, tmp_path, test_data, name):
-    setup = Setup.load(initialised(bamcafe, tmp_path, test_data / name))
-    posterior = bc.smooth(setup.model, read_record(setup.record_path, setup.config, setup.model).obs, lag=0, seed=0)
+    posterior = bc.smooth(*discovered(initialised(bamcafe, tmp_path, test_data / name)), lag=0, seed=0)
     size = (posterior["innovation"] / posterior["innovation_std"]).std("time")
     assert ((size > 0.5) & (size < 2)).all()  # 1 for a right model

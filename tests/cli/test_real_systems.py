@@ -1,5 +1,6 @@
 """Inputs, laws and bounds, from the TOML file to the reports."""
 
+import html
 import re
 import tomllib
 from pathlib import Path
@@ -107,3 +108,26 @@ def test_examples_run_as_their_records_do(name):
     inputs = usual if "inputs" in tomllib.loads(path.read_text(encoding="utf-8")) else None
     run = bc.simulate(model, duration=14, save_every=7, start=days[0], members=50, inputs=inputs, seed=0)
     assert (run.std("member")[-1] > 0).all()
+
+
+def test_discovered_terms_are_reported_after_an_update_too_and_can_be_pasted(bamcafe, configure, sst):
+    configure({"dt = 0.25": "dt = 0.25\nparameters.damping_T = 0.8"}, '[discover]\nterms.T = ["T", "T*h"]\n')
+    sst[:-2].to_csv("sst.csv")
+    bamcafe("forecast", "tiny.toml")
+    sst.to_csv("sst.csv")
+    bamcafe("update", "out/tiny/forecaster.nc", "sst.csv")
+    page = Path("out/tiny/report.html").read_text(encoding="utf-8")
+    model = bc.Forecaster.load("out/tiny/forecaster.nc").model
+    assert model.parameters["T: T"] == pytest.approx(0.8 - 0.074, abs=0.15)
+    pasted = html.unescape(re.search("Discovered terms</h2>.*<pre[^>]*>(.*)</pre>", page, re.DOTALL)[1])
+    Path("pasted.toml").write_text(f"observe.T.error_std = 1\nforecast.leads = 1\n{pasted}", encoding="utf-8")
+    assert Setup.load(Path("pasted.toml")).model == model
+
+
+def test_hindcast_with_no_model_is_the_librarys(bamcafe, configure, sst, no_pages):
+    configure({'[model]\nname = "RechargeOscillator"\ndt = 0.25': "[discover]\nharmonics = 1"})
+    bamcafe("hindcast", "tiny.toml", "--train-until", "2006")
+    recipe = bc.Recipe(epochs=1, window=4, hidden=4, residuals="validation")
+    wanted = {"discover": True, "harmonics": 1, "recipe": recipe, "members": 20, "lag": 4, "seed": 0}
+    expected = bc.hindcast(None, bc.Observations(sst.set_axis(["T"], axis=1), 0.1), 3, train_until="2006", **wanted)
+    np.testing.assert_allclose(xr.load_dataset("out/tiny-hindcast/scores.nc")["crps"], expected.scores["crps"])

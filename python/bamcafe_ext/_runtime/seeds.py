@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     SEARCH = 11
     BLEND = 12
     PRETRAINING = 13
+    PARAMETERS = 14
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -2,12 +2,15 @@
 
 from typing import Self
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
 from bamcafe_ext.assimilation.diagnostics import Diagnosis
 from bamcafe_ext.cli.configuration.schema import Observe, Presentation, Reading
 from bamcafe_ext.data.tables import Choices
+from bamcafe_ext.fitting.discovery.discovery import COLUMNS, Discovery
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 from bamcafe_ext.models.model import structure_of
 
@@ -26,12 +29,33 @@ class _Frame(BaseModel):
         return pd.DataFrame.from_dict(self.rows, orient="index").rename_axis(self.name)
 
 
+class Found(BaseModel):
+    """What a report shows of a discovery, beside the model."""
+
+    rows: list[tuple[str, str, float, float]]
+    equations: list[str]
+    terms: list[str]
+    effects: list[float | None]
+
+    @classmethod
+    def of(cls, found: Discovery) -> Self:
+        effects = [None if np.isnan(value) else value for value in found.couplings.values.ravel().tolist()]
+        equations, terms = (found.couplings[name].values.tolist() for name in ("equation", "term"))
+        return cls(rows=found.table.values.tolist(), equations=equations, terms=terms, effects=effects)
+
+    def shown(self) -> tuple[pd.DataFrame, xr.DataArray]:
+        coords = {"equation": self.equations, "term": self.terms, "month": range(1, 13)}
+        effects = np.array(self.effects, float).reshape([len(labels) for labels in coords.values()])
+        return pd.DataFrame(self.rows, columns=COLUMNS), xr.DataArray(effects, coords, list(coords))
+
+
 class FirstRun(BaseModel):
     reading: Reading
     # Release 1 kept two of the choices, as "lessons".
     choices: Choices = Field(Choices(), validation_alias=AliasChoices("choices", "lessons"))
     shown: Presentation = Presentation()
     calibration: _Frame | None = None
+    found: Found | None = None
     innovations: _Frame | None = None  # of the fitted record
     findings: list[str] = []
 

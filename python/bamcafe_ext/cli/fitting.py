@@ -1,4 +1,4 @@
-"""Calibration, smoothing and training, here or on a cluster, as stages that survive a kill."""
+"""Discovery or calibration, smoothing and training, here or on a cluster, as stages that survive a kill."""
 
 import importlib.util
 import json
@@ -18,9 +18,13 @@ from bamcafe_ext._runtime.stages import Stages
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import SMOOTHER_KEYS
 from bamcafe_ext.cli.configuration.setup import Setup
-from bamcafe_ext.fitting.axes import model_with
+from bamcafe_ext.cli.first_run import Found
 from bamcafe_ext.fitting.calibration import calibrate, with_fitted_errors
+from bamcafe_ext.fitting.discovery import discover
 from bamcafe_ext.forecasting.forecaster import Forecaster, settings_of
+from bamcafe_ext.models.description import describe, rebuild
+from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.uncertainty import draws_state, with_restored_draws
 from bamcafe_ext.observing.observations import Observations
 
 LONG_RECORD = 10**8  # rows × variables × members, from which the smoother keeps checkpoints
@@ -30,8 +34,15 @@ REPORTED_ROWS = 20_000
 class Fitted(NamedTuple):
     forecaster: Forecaster
     posterior: xr.Dataset  # the part that a report shows
-    calibration: pd.DataFrame | None
-    warnings: list[str]
+    notes: dict[str, Any]  # as JSON holds them: "warnings", and any "calibration" and "found"
+
+    @property
+    def calibration(self) -> pd.DataFrame | None:
+        return _table(self.notes)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.notes["warnings"]
 
 
 @contextmanager
@@ -80,42 +91,62 @@ def kept(stages: Stages, compute: Callable[[], Fitted], setup: Setup) -> Fitted:
     once = cache(compute)
 
     def for_the_report() -> xr.Dataset:
-        _, posterior, table, warnings = once()
-        notes = {"calibration": None if table is None else table.to_dict("tight"), "warnings": warnings}
-        return posterior.assign_attrs(notes=json.dumps(notes))
+        return once().posterior.assign_attrs(notes=json.dumps(once().notes))
 
     load = partial(Forecaster.load, threads=setup.arguments.get("threads"))
     forecaster = stages.forecaster("training", lambda: once().forecaster, load)
     posterior = stages.dataset("smoothing", for_the_report)
-    notes = json.loads(posterior.attrs["notes"])
-    table = notes["calibration"] and pd.DataFrame.from_dict(notes["calibration"], "tight")
-    return Fitted(forecaster, posterior, table, notes["warnings"])
+    return Fitted(forecaster, posterior, json.loads(posterior.attrs["notes"]))
 
 
 def _fit(setup: Setup, obs: Observations, stages: Stages, client: Any, **changes: Any) -> Fitted:
-    model, table, warnings = setup.model, None, []
+    notes: dict[str, Any] = {"warnings": []}
+    model = setup.model
     arguments = setup.arguments | changes
     if "seed" not in arguments:  # the later stages must go on with the seed that the earlier ones drew
         arguments["seed"] = int(stages.dataset("seed", lambda: xr.Dataset({"seed": resolve_seed(None)}))["seed"])
-    if setup.config.model.calibrate:
-        calibration = stages.dataset("calibration", partial(_calibrate, setup, obs, arguments, client))
-        table, warnings = calibration.to_dataframe(), json.loads(calibration.attrs["warnings"])
-        model, obs = model_with(model, table["estimate"].to_dict()), with_fitted_errors(obs, table)
+    if setup.config.model.calibrate or setup.config.discover:
+        name = "discovery" if setup.config.discover else "calibration"
+        stage = stages.dataset(name, partial(_improve, setup, obs, arguments, client))
+        notes = json.loads(stage.attrs["notes"])
+        draws = {"names": notes.pop("uncertain"), "values": stage["draws"].values} if "draws" in stage else None
+        model, obs = (
+            with_restored_draws(rebuild(notes.pop("model"), None), draws),
+            with_fitted_errors(obs, _table(notes)),
+        )
     forecaster = Forecaster(model, **arguments)
     with terminal.collected_warnings(printed=False) as more:
         forecaster.fit(obs, store=_store(forecaster, obs, stages), client=client)
     assert forecaster.posterior is not None
     reported = forecaster.posterior[["smoothed_mean", "smoothed_std", "innovation", "innovation_std"]]
     reported = reported.isel(time=slice(-REPORTED_ROWS, None)).compute().drop_encoding()
-    return Fitted(forecaster, reported, table, [*warnings, *more])
+    return Fitted(forecaster, reported, notes | {"warnings": [*notes["warnings"], *more]})
 
 
-def _calibrate(setup: Setup, obs: Observations, arguments: dict[str, Any], client: Any) -> xr.Dataset:
-    table = setup.config.model
+def _improve(setup: Setup, obs: Observations, arguments: dict[str, Any], client: Any) -> xr.Dataset:
+    """The model after discovery or calibration, with what they have to say."""
+    config, notes = setup.config, dict[str, Any]()
     settings = {key: arguments[key] for key in (*SMOOTHER_KEYS, "seed", "threads") if key in arguments}
+    settings |= config.model.calibration | {"parameters": config.model.calibrate, "client": client}
+    model: Model
     with terminal.collected_warnings(printed=False) as warnings:
-        result = calibrate(setup.model, obs, table.calibrate, client=client, **table.calibration, **settings)
-    return xr.Dataset.from_dataframe(result.table).assign_attrs(warnings=json.dumps(warnings))
+        if config.discover is None:
+            result = calibrate(setup.model, obs, **settings)
+            model, table = result.model, result.table
+        else:
+            settings |= {"time_unit": setup.model.time_unit} | config.discover.arguments
+            found = discover(None if config.has_no_model else setup.model, obs, **settings)
+            model, table = found.model, found.calibration and found.calibration.table
+            notes["found"] = Found.of(found).model_dump()
+    draws = draws_state(model)
+    notes |= {"model": describe(model), "warnings": warnings} | ({"uncertain": draws["names"]} if draws else {})
+    notes |= {} if table is None else {"calibration": table.to_dict("tight")}
+    arrays = {"draws": (("draw", "parameter"), draws["values"])} if draws else {}
+    return xr.Dataset(arrays, attrs={"notes": json.dumps(notes)})
+
+
+def _table(notes: dict[str, Any]) -> pd.DataFrame | None:
+    return pd.DataFrame.from_dict(notes["calibration"], "tight") if notes.get("calibration") else None
 
 
 def _store(forecaster: Forecaster, obs: Observations, stages: Stages) -> Path | None:

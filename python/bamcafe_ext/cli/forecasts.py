@@ -72,6 +72,7 @@ def summary_of(
         posterior=posterior,
         diagnosis=None if first.innovations is None else Diagnosis(first.innovations.frame(), first.findings),
         calibration=first.calibration and first.calibration.frame(),
+        found=first.found.shown() if first.found else None,
         warnings=list(dict.fromkeys(warnings)),
         file=record.path.name,
         account=record.account,
@@ -89,7 +90,7 @@ def reviewed(setup: Setup, record: Record, fitted: Fitted, stages: Stages, prefi
     for warning in fitted.warnings:
         terminal.warn(prefix + warning)
     shown = Presentation(report=setup.config.report, events=setup.config.events)
-    first = FirstRun(reading=record.reading, choices=record.choices, shown=shown)
+    first = FirstRun(reading=record.reading, choices=record.choices, shown=shown, found=fitted.notes.get("found"))
     return first.with_fit(fitted.calibration, diagnose(fitted.posterior))
 
 

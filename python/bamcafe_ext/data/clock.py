@@ -79,6 +79,13 @@ class Clock:
         unit = "working day" if weekdays.count("1") > 1 else "whole week" if moved else "day"
         return dataclasses.replace(clock, unit=unit, weekdays=weekdays or None)
 
+    def suitable_unit(self, labels: np.ndarray) -> str | None:
+        """For a model of these rows."""
+        if self.unit is None:
+            return None
+        days = np.median(np.diff(labels) / np.timedelta64(1, "D")) if len(labels) > 1 else 1
+        return "year" if days >= 360 else "month" if days >= 27 else "day" if days >= 0.99 else "hour"
+
     def counting(self, unit: str | None, model: str = "the model") -> Self:
         """The same clock in another unit, such as a model's."""
         if self.unit is not None and unit is None:

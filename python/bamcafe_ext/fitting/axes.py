@@ -67,7 +67,8 @@ def typical_errors(model: Model, record: Record) -> dict[str, float]:
 
 
 def model_with(model: Model, values: Mapping[str, float]) -> Model:
-    return model.replace(**{name: value for name, value in values.items() if name in model.parameters})
+    known = model.parameters
+    return model.replace(**{name: value for name, value in values.items() if name in known})
 
 
 def record_with(record: Record, factors: Mapping[str, float]) -> Record:

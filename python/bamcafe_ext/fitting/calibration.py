@@ -1,10 +1,8 @@
 """Fits a model's parameters to the observations alone."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,23 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bamcafe_ext._runtime.arguments import listed
-from bamcafe_ext._runtime.cluster import on_workers, require_client
+from bamcafe_ext._runtime.cluster import require_client
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.provenance import attributes
-from bamcafe_ext._runtime.resources import resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, generator
-from bamcafe_ext.assimilation.methods import smoother_for
 from bamcafe_ext.assimilation.problem import Problem, Settings
-from bamcafe_ext.assimilation.smoother import Smoother
-from bamcafe_ext.fitting.axes import ERROR, Axis, axes_of, model_with, record_with
+from bamcafe_ext.fitting.axes import ERROR, axes_of, record_with
 from bamcafe_ext.fitting.evolution import evolve
 from bamcafe_ext.fitting.likelihood import Maximum, Search
-from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.fitting.trials import Bench, Trial, guarded, log_likelihood, started, with_scale
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.models.uncertainty import deviations, with_draws
 from bamcafe_ext.observing.observations import Observations, observations_of, record_of
 
 _PARTS, _FEWEST_IN_PART = 8, 400  # rows
-_TELLING_CHANGE = 0.3  # of a row's log-likelihood, as a root mean square
+_WIDEST_DRAW = 0.3  # in coordinates: further out, the curvature at the maximum says little
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,7 @@ class Calibration:
     Attributes
     ----------
     model : Model
-        With the fitted parameters.
+        With the fitted parameters. It carries their uncertainty into forecasts.
     table : DataFrame
         The columns ``start``, ``estimate`` and ``standard_error``, by parameter.
     log_likelihood : float
@@ -104,30 +100,42 @@ def calibrate(
             f"Fitting {len(axes)} parameters needs more rows with a value than that. Give a longer record."
         )
     only_filter = dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
-    trial = _Trial(Problem(model, record, only_filter, threads, x0), axes)
-    require_client(client)
+    return calibrated(Trial(Problem(model, record, only_filter, threads, x0), axes), require_client(client))
 
-    trial, best, passes = _search(trial, client)
-    fitted, axes = trial.problem_at(best.point), trial.axes
-    errors = np.sqrt(np.diag(best.covariance))
-    rows = [
-        (axis.start, estimate := axis.value(at), error * (estimate if axis.positive else axis.scale))
-        for axis, at, error in zip(axes, best.point, errors, strict=True)
-    ]
-    index = pd.Index([axis.name for axis in axes], name="parameter")
-    table = pd.DataFrame(rows, index, ["start", "estimate", "standard_error"])
-    table.attrs = attributes(**only_filter.recorded(), filter_passes=round(passes))
+
+def calibrated(trial: Trial, client: Any) -> Calibration:
+    rows, is_noisy = len(trial.problem.record.rows), trial.problem.settings.method == "particle"
+    with progress("Calibrating") as report:
+        bench = Bench(client, trial.problem.threads, report, rows * (len(trial.axes) + 1) * (36 if is_noisy else 6))
+        trial, best = _search(trial, bench)
+    result = result_at(trial, best)
+    result.table.attrs["filter_passes"] = round(1 + bench.rows / rows)
     # A standard error is too large if it exceeds the parameter itself: in logarithms, a factor of e.
-    vague = errors > np.where([axis.positive for axis in axes], 1, np.maximum(np.abs(best.point), 1))
-    if len(names := index[vague | best.collinear]):
+    sizes = np.where([axis.positive for axis in trial.axes], 1, np.maximum(np.abs(best.point), 1))
+    if len(names := result.table.index[(np.diag(best.covariance) > sizes**2) | best.collinear]):
         warnings.warn(
             f"The record cannot identify {listed(map(repr, names))}: other values fit it about as well. Fit fewer "
             "parameters, give bounds, or observe more.",
-            stacklevel=2,
+            stacklevel=3,
         )
     if not best.converged:
-        warnings.warn("Calibration stopped before it converged. Start it again from its result.", stacklevel=2)
-    return Calibration(fitted.model, table, best.log_likelihood, observations_of(fitted.record))
+        warnings.warn("Calibration stopped before it converged. Start it again from its result.", stacklevel=3)
+    return result
+
+
+def result_at(trial: Trial, best: Maximum) -> Calibration:
+    fitted, names = trial.problem_at(best.point), [axis.name for axis in trial.axes]
+    rows = [
+        (axis.start, estimate := axis.value(at), error * (estimate if axis.positive else axis.scale))
+        for axis, at, error in zip(trial.axes, best.point, np.sqrt(np.diag(best.covariance)), strict=True)
+    ]
+    table = pd.DataFrame(rows, pd.Index(names, name="parameter"), ["start", "estimate", "standard_error"])
+    table.attrs = attributes(**fitted.settings.recorded())
+    values, vectors = np.linalg.eigh(best.covariance)
+    capped = vectors * values.clip(0, _WIDEST_DRAW**2) @ vectors.T
+    points = best.point + deviations(capped, generator(fitted.settings.seed, Purpose.PARAMETERS))
+    model = with_draws(fitted.model, names, np.array([[*trial.values(point).values()] for point in points]))
+    return Calibration(model, table, best.log_likelihood, observations_of(fitted.record))
 
 
 def with_fitted_errors(obs: Observations, table: pd.DataFrame | None) -> Observations:
@@ -138,127 +146,36 @@ def with_fitted_errors(obs: Observations, table: pd.DataFrame | None) -> Observa
     return observations_of(record_with(record_of(obs), dict(errors["estimate"] / errors["start"])))
 
 
-@dataclass(frozen=True)
-class _Trial:
-    problem: Problem
-    axes: list[Axis]
+def _search(trial: Trial, bench: Bench) -> tuple[Trial, Maximum]:
+    """A long record's first part gives a cheap start."""
+    problem, rows, evaluate = trial.problem, trial.problem.record.rows, bench.evaluate
+    is_noisy = problem.settings.method == "particle"
+    # The starting values run unguarded, so that an error in the call or the model reaches the user.
+    whole = log_likelihood(problem)
+    first = rows[: len(rows) // _PARTS]
+    first = first if len(first.observed()) >= _FEWEST_IN_PART else rows
+    part, count = Trial(problem.with_rows(first), trial.axes), len(first.observed())
+    # The weights of particles change erratically with any move, however small, so a Kalman filter finds the scales.
+    probe = Trial(part.problem.with_settings(method="sqrt", members=200), trial.axes) if is_noisy else part
+    here = guarded(lambda: probe.problem) if is_noisy else whole[:count]
+    axes = [with_scale(axis, probe, whole[:count] if here is None else here) for axis in trial.axes]
+    trial, part = Trial(problem, axes), Trial(part.problem, axes)
+    point, (lower, upper) = trial.start, trial.box
 
-    def changed(self, **parts: Any) -> "_Trial":
-        return _Trial(dataclasses.replace(self.problem, **parts), self.axes)
-
-    def problem_at(self, point: np.ndarray) -> Problem:
-        return self.problem_with({axis.name: axis.value(at) for axis, at in zip(self.axes, point, strict=True)})
-
-    def problem_with(self, values: Mapping[str, float]) -> Problem:
-        factors = {
-            axis.name: values[axis.name] / axis.start
-            for axis in self.axes
-            if axis.name.startswith(ERROR) and axis.name in values
-        }
-        model, record = model_with(self.problem.model, values), record_with(self.problem.record, factors)
-        return dataclasses.replace(self.problem, model=model, record=record)
-
-    def prior(self, point: np.ndarray) -> np.ndarray:
-        """As two rows for each prior, whose sum is its logarithm, and whose scores carry its information."""
-        pairs = zip(self.axes, point, strict=True)
-        z = np.array([(axis.value(at) - axis.prior[0]) / axis.prior[1] for axis, at in pairs if axis.prior])
-        return np.append(z / math.sqrt(2) - z**2 / 4, -z / math.sqrt(2) - z**2 / 4)
-
-    def attempt(self, point: np.ndarray) -> np.ndarray | None:
-        rows = _guarded(lambda: self.problem_at(point))
-        return None if rows is None else np.append(rows, self.prior(point))
-
-
-def _started(problem: Problem) -> Smoother:
-    (smoother := smoother_for(problem)).start()
-    return smoother
-
-
-def _log_likelihood(problem: Problem) -> np.ndarray:
-    rows = problem.record.rows
-    return _started(problem).assimilate(rows).log_likelihood[rows.observed()]
-
-
-def _guarded(problem: Callable[[], Problem]) -> np.ndarray | None:
-    """The starting values ran, so a failure now is due to the trial's."""
-    try:
-        with np.errstate(all="ignore"):
-            rows = _log_likelihood(problem())
-    except MemoryError:  # the machine's fault, not the values'
-        raise
-    except (DivergenceError, ValueError, OverflowError, ZeroDivisionError):
-        return None
-    return rows if np.isfinite(rows).all() else None
-
-
-def _with_scale(axis: Axis, trial: _Trial, here: np.ndarray) -> Axis:
-    """A start at or near zero says nothing of a parameter's size. So find the move that changes the rows' fit much."""
-    low, high = axis.bounds
-    sign, room = max((1, high - axis.start), (-1, axis.start - low), key=lambda side: side[1])
-
-    def change(move: float) -> float:
-        rows = _guarded(lambda: trial.problem_with({axis.name: axis.start + sign * min(move, room)}))
-        return np.inf if rows is None else float(np.sqrt(np.mean((rows - here) ** 2)))
-
-    if axis.positive or (axis.scale and change(axis.scale) > 0.02 * _TELLING_CHANGE):
-        return axis
-    short, long = -40.0, min(40.0, math.log(room))  # logarithms of moves
-    if change(math.exp(long)) < _TELLING_CHANGE:
-        return dataclasses.replace(axis, scale=room if room < np.inf else axis.scale or 1.0)
-    while long - short > 0.05:
-        middle = (short + long) / 2
-        short, long = (middle, long) if change(math.exp(middle)) < _TELLING_CHANGE else (short, middle)
-    return dataclasses.replace(axis, scale=max(math.exp(long), axis.scale))
-
-
-def _search(trial: _Trial, client: Any) -> tuple[_Trial, Maximum, float]:
-    """The maximum, and its cost in passes over the whole record. A long record's first part gives a cheap start."""
-    problem, rows, passes = trial.problem, trial.problem.record.rows, 1.0
-    is_noisy, threads = problem.settings.method == "particle", resolve_threads(problem.threads)
-    expected = (6 * len(trial.axes) + 6) * (6 if is_noisy else 1)  # the number of passes is not known in advance
-
-    with progress("Calibrating") as report:
-
-        def evaluate(job: _Trial, points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
-            nonlocal passes
-            passes += len(points) * len(job.problem.record.rows) / len(rows)
-            report(1 - math.exp(-passes / expected))
-            if client is not None and len(points) > 1:
-                return on_workers(client, _Trial.attempt, job.changed(threads=1), points)
-            if is_noisy and problem.structure.stepper.is_native and len(points) > threads / 2:
-                with ThreadPoolExecutor(threads) as pool:  # one small filter cannot keep the cores busy
-                    return list(pool.map(job.changed(threads=1).attempt, points))
-            return [job.attempt(point) for point in points]
-
-        # The starting values run unguarded, so that an error in the call or the model reaches the user.
-        whole = _log_likelihood(problem)
-        first = rows[: len(rows) // _PARTS]
-        first = first if len(first.observed()) >= _FEWEST_IN_PART else rows
-        part, count = _Trial(problem.with_rows(first), trial.axes), len(first.observed())
-        # The weights of particles change erratically with any move, however small, so a Kalman filter finds the scales.
-        probe = _Trial(part.problem.with_settings(method="sqrt", members=200), trial.axes) if is_noisy else part
-        here = _guarded(lambda: probe.problem) if is_noisy else whole[:count]
-        axes = [_with_scale(axis, probe, whole[:count] if here is None else here) for axis in trial.axes]
-        trial, part = _Trial(problem, axes), _Trial(part.problem, axes)
-        point = np.array([axis.coordinate(axis.start) for axis in axes])
-        lower, upper = np.array([[axis.coordinate(limit) for limit in axis.bounds] for axis in axes]).T
-
-        if is_noisy:
-            best = evolve(
-                partial(evaluate, trial), point, lower, upper, generator(problem.settings.seed, Purpose.SEARCH)
-            )
+    if is_noisy:
+        best = evolve(partial(evaluate, trial), point, lower, upper, generator(problem.settings.seed, Purpose.SEARCH))
+    else:
+        early = Search(partial(evaluate, part), lower, upper, precise=False).maximise(
+            point, np.append(whole[:count], trial.prior(point))
+        )
+        # A chaotic model's climate changes erratically with the parameters, so the last trials share one start.
+        fixed = trial.changed(x0=started(trial.problem_at(early.point)).state)
+        (there,) = evaluate(fixed, [early.point])
+        last = Search(partial(evaluate, trial if there is None else fixed), lower, upper, precise=True)
+        if there is None:
+            best = last.maximise(point, np.append(whole, trial.prior(point)))
         else:
-            early = Search(partial(evaluate, part), lower, upper, precise=False).maximise(
-                point, np.append(whole[:count], trial.prior(point))
-            )
-            # A chaotic model's climate changes erratically with the parameters, so the last trials share one start.
-            fixed = trial.changed(x0=_started(trial.problem_at(early.point)).state)
-            (there,) = evaluate(fixed, [early.point])
-            last = Search(partial(evaluate, trial if there is None else fixed), lower, upper, precise=True)
-            if there is None:
-                best = last.maximise(point, np.append(whole, trial.prior(point)))
-            else:
-                best = last.maximise(early.point, there, early.information * len(whole) / count)
-        if (own := evaluate(trial, [best.point])[0]) is not None:
-            best = best._replace(log_likelihood=float(own[: len(whole)].sum()))
-    return trial, best, passes
+            best = last.maximise(early.point, there, early.information * len(whole) / count)
+    if (own := evaluate(trial, [best.point])[0]) is not None:
+        best = best._replace(log_likelihood=float(own[: len(whole)].sum()))
+    return trial, best

@@ -19,7 +19,7 @@ Evaluate = Callable[[Sequence[np.ndarray]], list[np.ndarray | None]]
 _FIRST_STEP, _LONGEST_STEP, _LONGEST_MOVE = 0.05, 0.2, 1.0  # in coordinates
 _NARROWEST = 0.5  # a stencil, in standard errors
 _NEAR = 8.0  # the gain in log-likelihood that is left, from which on the true curvature is measured
-_ROUNDS, _BACKTRACKS = 40, 6
+_BACKTRACKS = 6
 
 
 class Maximum(NamedTuple):
@@ -46,6 +46,7 @@ class Search:
     lower: np.ndarray
     upper: np.ndarray
     precise: bool  # or only a start for a precise search
+    rounds: int = 40
 
     def __post_init__(self) -> None:
         self.tolerance = 0.2 if self.precise else 2.0  # a step that promises less is the last
@@ -55,7 +56,7 @@ class Search:
         """`rows` is the log-likelihood by row at the starting `point`, and `information` a guess at its curvature."""
         self._seen[point.tobytes()] = rows
         steps = _FIRST_STEP * np.eye(len(point)) if information is None else _stencil(information, 1)
-        for number in range(_ROUNDS):
+        for number in range(self.rounds):
             survey = self._survey(point, steps)
             curvature, width = survey.information, max(_NARROWEST, 3 * survey.roughness)
             move, gain = self._newton(point, survey.gradient, curvature)

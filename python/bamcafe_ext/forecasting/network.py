@@ -21,12 +21,14 @@ from bamcafe_ext.learning.examples import Examples, Setting, gather
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.learning.splits import representative
 from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.models.uncertainty import count_uncertain
 from bamcafe_ext.storage.archive import require
 
 if TYPE_CHECKING:
     from bamcafe_ext.learning.predictor import Predictor
 
 _SIMULATED_EXAMPLES = 100_000
+_FEW_FITTED = 30
 _FURTHEST_RUN = 30  # in the record's spreads
 
 
@@ -60,7 +62,9 @@ class Network(Source):
         inputs = inputs_at(problem.integration(), steps, positions)
         setting = Setting(regular, steps.years(positions), inputs, course.observed.reshape(-1, sites), floors, space)
         examples = gather(posterior, setting, plan)
-        simulated = None if plan.recipe.pretrain is False else _free_runs(problem, course, regular, examples)
+        # A model with many fitted numbers has learned the held-out rows, and would pass them on.
+        leaks = plan.recipe.pretrain is None and count_uncertain(problem.model) > _FEW_FITTED
+        simulated = None if plan.recipe.pretrain is False or leaks else _free_runs(problem, course, regular, examples)
         predictor, history, pretrained = fit(
             plan, examples, simulated, problem.settings.seed, resolve_threads(problem.threads), client
         )

@@ -1,6 +1,7 @@
 """The model's own ensemble, run on from the present."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,11 +15,13 @@ from bamcafe_ext.data.clock import PER_YEAR
 from bamcafe_ext.forecasting.course import Course
 from bamcafe_ext.forecasting.present import Present, Start, inputs_at
 from bamcafe_ext.forecasting.source import Source
-from bamcafe_ext.models.integration import DivergenceError
+from bamcafe_ext.models.integration import DivergenceError, Integration
 from bamcafe_ext.models.stepper import INPUTS, SAVED
+from bamcafe_ext.models.uncertainty import DRAWS, variants_of
 from bamcafe_ext.storage.archive import finite
 
 _RUNAWAY = 1e10  # times the size of the starting state. Past it, a member's rounding errors swamp the scores.
+_SHARING = 16  # the fewest members for each draw of the parameters
 _SCOUTS, _PAST_TIMES = 48, 12
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -28,6 +31,7 @@ class Physics(Source):
     kind = "physics"
     leads: list[int]
     size: int  # if the ensemble is smaller, its members run more than once, with other noise
+    variant: int | None = None  # the one draw of the parameters that all members take; by default they take turns
 
     @classmethod
     def learned(cls, past: Past, course: Course, client: Any) -> Self:
@@ -35,9 +39,13 @@ class Physics(Source):
 
     def draws(self, start: Start, variables: list[str]) -> np.ndarray:
         """From a divergence on, they are NaN."""
-        if (key := (self.size, *variables)) not in start.runs:
-            start.runs[key] = _run(start, start.legs(self.leads), self.size, variables)
+        if (key := (self.size, self.variant, *variables)) not in start.runs:
+            start.runs[key] = _run(start, start.legs(self.leads), self.size, variables, self.variant)
         return start.runs[key]
+
+    def without(self, position: float) -> Self:
+        """The parameters were fitted to that row too. One draw of them errs about as the true ones would."""
+        return dataclasses.replace(self, variant=int(position * _GOLDEN % 1 * DRAWS) % DRAWS)
 
     def issue(self, start: Start, variables: list[str]) -> tuple[np.ndarray, None]:
         if (lost := np.isnan((draws := self.draws(start, variables))[:, 0, 0])).any():
@@ -84,12 +92,12 @@ class Experience:
         familiar[:, known] = legs[:, known].clip(*self.inputs)
         if not uses_time and np.allclose(familiar, legs, 1e-9, 0):
             return nothing
-        scouts = _run(start, legs, _SCOUTS, variables)
+        scouts = _run(start, legs, _SCOUTS, variables, 0)
         coming, others = np.median(scouts, axis=1), []
         for shifts in self._shifts(start, leads[-1]) if uses_time else [np.zeros(1)]:
             for shift in shifts:
                 others.append(
-                    np.median(_run(start, familiar + shift * np.eye(legs.shape[1])[0], _SCOUTS, variables), 1)
+                    np.median(_run(start, familiar + shift * np.eye(legs.shape[1])[0], _SCOUTS, variables, 0), 1)
                 )
                 if np.array_equal(others[-1], coming):
                     return nothing
@@ -113,16 +121,30 @@ class Experience:
         return cls(finite(state, "period", 2), finite(state, "inputs", 2, len(present.problem.structure.inputs)))
 
 
-def _run(start: Start, legs: np.ndarray, size: int, variables: list[str]) -> np.ndarray:
+def _run(start: Start, legs: np.ndarray, size: int, variables: list[str], variant: int | None) -> np.ndarray:
     run = dataclasses.replace(start.run, seed=derive_seed(start.run.seed, Purpose.BASELINE, start.cycles))
-    state, saved = start.state.take(np.arange(size), axis=0, mode="wrap"), np.flatnonzero(legs[:, SAVED])
-    draws, count = np.full((len(saved), size, len(variables)), np.nan, run.dtype), len(saved)
+    state = start.state.take(np.arange(size), axis=0, mode="wrap")
+    if not (models := variants_of(run.model)):
+        return _paths(run, state, 0, legs, variables)
+    most = size // _SHARING if run.structure.stepper.is_native else 8  # a function's cost is in its calls
+    models = models[: 1 << max(min(most, size // 2).bit_length() - 1, 1)] if variant is None else [models[variant]]
+    parts, edges = [], np.arange(len(models) + 1) * size // len(models)
+    for model, (first, last) in zip(models, itertools.pairwise(edges.tolist()), strict=True):
+        part = _paths(dataclasses.replace(run, model=model), state[first:last], first, legs, variables)
+        # A draw of the parameters that diverges is no fault of the model.
+        parts.append(_paths(run, state[first:last], first, legs, variables) if np.isnan(part[-1, 0, 0]) else part)
+    draws = np.concatenate(parts, axis=1)
+    draws[np.isnan(draws[..., 0]).any(axis=1)] = np.nan
+    return draws
+
+
+def _paths(run: Integration, state: np.ndarray, first: int, legs: np.ndarray, variables: list[str]) -> np.ndarray:
+    saved, kept = np.flatnonzero(legs[:, SAVED]), run.structure.indices(variables)
+    draws, count = np.full((len(saved), len(state), len(variables)), np.nan, run.dtype), len(saved)
     while count:
         try:
             with np.errstate(all="ignore"):
-                paths = run.paths(
-                    state, legs[: saved[count - 1] + 1], run.structure.indices(variables), Purpose.BASELINE
-                )
+                paths = run.paths(state, legs[: saved[count - 1] + 1], kept, Purpose.BASELINE, first)
         except DivergenceError as error:
             count = min(int(np.searchsorted(legs[saved[:-1] + 1, 0], error.time)), count - 1)
         else:

@@ -21,6 +21,7 @@ from bamcafe_ext.data.steps import TOLERANCE, Steps
 from bamcafe_ext.learning.lags import History
 from bamcafe_ext.models.description import describe, rebuild, require_size
 from bamcafe_ext.models.integration import Integration
+from bamcafe_ext.models.uncertainty import draws_state, with_restored_draws
 from bamcafe_ext.observing.observations import restored_record
 from bamcafe_ext.observing.record import Record
 from bamcafe_ext.storage.archive import finite, require
@@ -226,6 +227,7 @@ class Present:
     def state(self) -> dict[str, Any]:
         return {
             "model": describe(self.problem.model),
+            "parameter_draws": draws_state(self.problem.model),
             "settings": dataclasses.asdict(self.problem.settings),
             "record": self.record.state(),
             "steps": self.steps.state(),
@@ -239,7 +241,7 @@ class Present:
     def restored(cls, state: Mapping[str, Any], code: Any, threads: int | None) -> Self:
         require_size(state["model"], state["state"].shape[1])
         model, record, steps = (
-            rebuild(state["model"], code),
+            with_restored_draws(rebuild(state["model"], code), state.get("parameter_draws")),
             restored_record(state["record"]),
             Steps.restored(state["steps"]),
         )

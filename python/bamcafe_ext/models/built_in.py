@@ -2,8 +2,10 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from string import ascii_lowercase
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
@@ -15,6 +17,7 @@ from bamcafe_ext.models.space import Ring, site_names
 from bamcafe_ext.models.stepper import NativeStepper
 
 _SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
+_TRIAD_FIRST = ("-gamma1*u1 + L12*u2 + L13*u3 + I*u1*u2 + F", "sigma1")
 
 
 @dataclass_transform(frozen_default=True)
@@ -56,6 +59,22 @@ class _BuiltIn(Model):
     @abstractmethod
     def _equation(self) -> core.Equation: ...
 
+    @abstractmethod
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        """The drift and the noise of each variable, or of each of a ring's fields."""
+
+    def _typed(self) -> dict[str, Any]:
+        structure, texts, arguments = self._structure, self._texts(), self._arguments()
+        firsts = [field[0] for field in structure.space.fields] or structure.variables
+        return arguments | {
+            "drift": {name: drift for name, (drift, _) in texts.items()},
+            "noise": {name: noise for name, (_, noise) in texts.items()},
+            "parameters": {name: value for name, value in self.parameters.items() if name not in _SIZES},
+            "sites": structure.space.sites or None,
+            "initial": dict(zip(texts, structure.initial[structure.indices(firsts)].tolist(), strict=True)),
+            "spin_up": structure.spin_up,
+        }
+
     def _arguments(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
         return {"dt": fields.pop("dt"), "time_unit": fields.pop("time_unit"), "parameters": fields}
@@ -93,6 +112,9 @@ class Lorenz96(_BuiltIn):
     def _equation(self) -> core.Equation:
         return core.lorenz96([self.noise_std] * self.sites, self.sites, self.forcing, self.damping, self.advection)
 
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        return {"u": ("advection*(u[1] - u[-2])*u[-1] - damping*u + forcing", "noise_std")}
+
 
 class _TwoLayers(_BuiltIn):
     sites: int
@@ -109,6 +131,23 @@ class _TwoLayers(_BuiltIn):
         fields = (slow, *(fast[j::each] for j in range(each)))
         ring = Ring(fields, np.concatenate([np.arange(sites), np.arange(sites).repeat(each)]))
         return {"variables": slow + fast, "initial": initial, "spin_up": 10, "space": ring, "forecast": slow}
+
+    @abstractmethod
+    def _fast_drift(self, v: Callable[[int], str]) -> str:
+        """`v` names the fast variable some places along their ring."""
+
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        """A site's fast variables become the rings va, vb, …"""
+        each = whole("fast_per_site, for a model that is to be typed,", self.fast_per_site, 1, len(ascii_lowercase))
+
+        def fast(first: int, along: int = 0) -> str:
+            site, place = divmod(first + along, each)
+            return f"v{ascii_lowercase[place]}" + (f"[{site}]" if site else "")
+
+        slow = f"(u[1] - u[-2])*u[-1] - u + forcing - h*c/{each}*({' + '.join(map(fast, range(each)))})"
+        return {"u": (slow, "noise_std")} | {
+            fast(place): (self._fast_drift(partial(fast, place)), "fast_noise_std") for place in range(each)
+        }
 
     def _noise(self) -> list[float]:
         return [self.noise_std] * self.sites + [self.fast_noise_std] * (self.sites * self.fast_per_site)
@@ -138,6 +177,9 @@ class Lorenz96TwoLayer(_TwoLayers):
         slow = (self.sites, self.fast_per_site, self.h, self.c, self.forcing)
         return core.lorenz96_two_layer(self._noise(), *slow, self.b)
 
+    def _fast_drift(self, v: Callable[[int], str]) -> str:
+        return f"b*c*({v(-1)} - {v(2)})*{v(1)} - c*{v(0)} + h*c/{self.fast_per_site}*u"
+
 
 @_model
 class Lorenz96SP(_TwoLayers):
@@ -159,6 +201,9 @@ class Lorenz96SP(_TwoLayers):
     def _equation(self) -> core.Equation:
         slow = (self.sites, self.fast_per_site, self.h, self.c, self.forcing)
         return core.lorenz96_sp(self._noise(), *slow, self.fast_damping, self.fast_mean)
+
+    def _fast_drift(self, v: Callable[[int], str]) -> str:
+        return f"-fast_damping*({v(0)} - fast_mean)"
 
 
 def _triad(spin_up: float) -> dict[str, Any]:
@@ -200,6 +245,13 @@ class Triad(_BuiltIn):
         damping = (self.gamma1, self.gamma2 / self.delta, self.gamma3 / self.delta)
         return core.triad(noise, *damping, self.L12, self.L13, self.L23, self.I, self.F)
 
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        return {
+            "u1": _TRIAD_FIRST,
+            "u2": ("-L12*u1 - gamma2/delta*u2 + L23*u3 - I*u1**2", "sigma2/sqrt(delta)"),
+            "u3": ("-L13*u1 - L23*u2 - gamma3/delta*u3", "sigma3/sqrt(delta)"),
+        }
+
 
 @_model
 class TriadOU(_BuiltIn):
@@ -232,6 +284,9 @@ class TriadOU(_BuiltIn):
         others = (self.damping2, self.mean2, self.damping3, self.mean3)
         return core.triad_ou([self.sigma1, self.sigma2, self.sigma3], *first, *others)
 
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        return {"u1": _TRIAD_FIRST} | {f"u{k}": (f"-damping{k}*(u{k} - mean{k})", f"sigma{k}") for k in (2, 3)}
+
 
 @_model
 class RechargeOscillator(_BuiltIn):
@@ -254,6 +309,9 @@ class RechargeOscillator(_BuiltIn):
 
     def _equation(self) -> core.Equation:
         return core.recharge_oscillator([self.noise_T, self.noise_h], self.damping_T, self.damping_h, self.frequency)
+
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        return {"T": ("-damping_T*T + frequency*h", "noise_T"), "h": ("-frequency*T - damping_h*h", "noise_h")}
 
 
 BUILT_IN: dict[str, type[_BuiltIn]] = {

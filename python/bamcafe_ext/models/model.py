@@ -117,6 +117,9 @@ class Model(ABC):
     dt: float
     time_unit: str | None
     _structure: Structure
+    # What models/uncertainty.py keeps. It is no part of the model's value.
+    _draws: Mapping[str, np.ndarray] = MappingProxyType({})
+    _variants: Sequence["Model"] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -129,9 +132,13 @@ class Model(ABC):
     def replace(self, /, **parameters: Any) -> Self:
         """A copy with these parameters changed. It also takes ``dt``, ``time_unit``, ``initial`` and ``spin_up``.
 
-        A built-in model has neither of the last two.
+        A built-in model has neither of the last two. A fitted parameter that is given a value is no longer uncertain.
         """
-        arguments = self._arguments()
+        changed = self._from_arguments(self._changed(self._arguments(), parameters))
+        changed._set(_draws={name: each for name, each in self._draws.items() if name not in parameters})
+        return changed
+
+    def _changed(self, arguments: dict[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in parameters.items():
             if name in arguments["parameters"]:
                 arguments["parameters"][name] = value
@@ -139,7 +146,7 @@ class Model(ABC):
                 arguments[name] = value
             else:
                 raise no_such_parameter(self, name)
-        return self._from_arguments(arguments)
+        return arguments
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:
@@ -148,6 +155,10 @@ class Model(ABC):
     @classmethod
     def _from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         return cls(**arguments)
+
+    def _typed(self) -> dict[str, Any]:
+        """The arguments of `Equations` that state the same model."""
+        raise TypeError(f"A {type(self).__name__} has no equations to add terms to. State the model as Equations.")
 
     def _state(self) -> dict[str, Any]:
         """The arguments, as JSON can hold them."""
@@ -182,7 +193,7 @@ class Model(ABC):
         return hash((type(self), self.variables, self.dt))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_arguments, (self._arguments(),)
+        return self._from_arguments, (self._arguments(),), {"_draws": dict(self._draws)}
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in self._arguments().items() if value not in (None, {}))
@@ -206,6 +217,11 @@ def structure_of(model: Any) -> Structure:
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}. Give one of bc.models, Equations or Function.")
     return model._structure
+
+
+def typed_arguments(model: Model) -> dict[str, Any]:
+    structure_of(model)
+    return model._typed()
 
 
 def no_such_parameter(model: Model, name: str) -> ValueError:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import positive, real_array
@@ -80,3 +81,12 @@ def match_ou(series: Any, step: float) -> OUFit:
             "The series has no positive decorrelation time: it is too short, or it oscillates. Give a longer one."
         )
     return OUFit(float(1 / time), float(values.mean()), float(np.sqrt(2 * values.var() / time)))
+
+
+def relaxation(column: pd.Series, step: float) -> tuple[float, float, float, float]:
+    """A rough mean, spread and damping, and the root mean square change, of a series with gaps by model time."""
+    known = column.dropna()
+    std, change = float(known.std()), float(np.sqrt(np.mean(np.diff(known.to_numpy()) ** 2)))
+    # For this process, the mean square of a change is 2·(1 − correlation) variances.
+    correlation = np.clip(1 - (change / std) ** 2 / 2, 0.05, 0.999)
+    return float(known.mean()), std, float(-np.log(correlation) / max(np.median(np.diff(known.index)), step)), change

@@ -52,7 +52,15 @@ class Picture:
         return {"uri": uri, "width": width, "height": height}
 
 
-Block = str | Table | Facts | Picture
+@dataclass(frozen=True)
+class Code:
+    """Text to copy, folded away under its caption."""
+
+    text: str
+    caption: str
+
+
+Block = str | Table | Facts | Picture | Code
 
 
 @dataclass(frozen=True)
@@ -108,8 +116,9 @@ class Report:
             lstrip_blocks=True,
         )
         environment.filters.update(as_list=_as_list, value=format_value, table=format_table)
-        environment.tests["Facts"] = lambda block: isinstance(block, Facts)
-        environment.tests["Picture"] = lambda block: isinstance(block, Picture)
+        environment.tests |= {
+            kind.__name__: lambda block, kind=kind: isinstance(block, kind) for kind in (Facts, Picture, Code)
+        }
         return environment.get_template("page.html").render(report=self)
 
 

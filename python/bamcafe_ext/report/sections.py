@@ -12,11 +12,13 @@ from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovations
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of, settings_of
 from bamcafe_ext.models.description import describe
+from bamcafe_ext.models.equations.terms import NOISE
 from bamcafe_ext.models.model import interval
+from bamcafe_ext.report.figures.couplings import couplings
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
 from bamcafe_ext.report.figures.scores import source_weights
 from bamcafe_ext.report.formatting import format_value
-from bamcafe_ext.report.page import Block, Facts, Picture, Report, Section, Table
+from bamcafe_ext.report.page import Block, Code, Facts, Picture, Report, Section, Table
 
 MOST_ROWS = 24
 
@@ -44,6 +46,7 @@ class FitSummary:
     posterior: xr.Dataset | None  # None after an update, as a saved forecaster does not hold it
     diagnosis: Diagnosis | None
     calibration: pd.DataFrame | None
+    found: tuple[pd.DataFrame, xr.DataArray] | None  # the table and the couplings of a discovery
     warnings: Sequence[str]
     file: str
     account: Mapping[str, str]  # the reader's sentences by topic
@@ -88,10 +91,11 @@ class FitSummary:
         """The `results`, and then the sections on the fit."""
         forecaster = self.forecaster
         parts = [*results, *([] if self.diagnosis is None else [_diagnostics(self.diagnosis, self.posterior)]), *method]
+        if self.found is not None:
+            parts.append(_discovery(*self.found, forecaster.model))
         if self.calibration is not None:
-            table = self.calibration.rename(columns=lambda name: name.replace("_", " ").capitalize())
             caption = "Fitted to the observations by maximum likelihood."
-            parts.append(Section("Calibration", [Table(table.rename_axis("Parameter"), caption)]))
+            parts.append(Section("Calibration", [Table(_headed(self.calibration).rename_axis("Parameter"), caption)]))
         if forecaster.history is not None:
             caption = "The networks' loss by epoch. Each keeps its weights from the epoch with the best held-out loss."
             parts.append(Section("Training", [Picture(training_curve(forecaster.history), caption)]))
@@ -129,6 +133,26 @@ def _diagnostics(diagnosis: Diagnosis, posterior: xr.Dataset | None) -> Section:
     return Section("Diagnostics", blocks)
 
 
+def _discovery(table: pd.DataFrame, effects: xr.DataArray, model: Any) -> Section:
+    if table.empty:
+        return Section("Discovered terms", ["No candidate improves the model's fit to the record, so none was added."])
+    caption = "The added terms. A coefficient that follows the seasons is given by its mean over the year."
+    if len(table) > MOST_ROWS:
+        caption += f" These are the {MOST_ROWS} best determined of {len(table):,}."
+        table = table.loc[(table["estimate"] / table["standard_error"]).abs().nlargest(MOST_ROWS).index.sort_values()]
+    blocks: list[Block] = [Table(_headed(table).reset_index(drop=True), caption)]
+    if effects.size:
+        caption = (
+            "How fast a term at one standard deviation moves its variable, in that variable's standard deviations."
+        )
+        blocks.append(Picture(couplings(effects, model.time_unit), caption))
+    return Section("Discovered terms", [*blocks, Code(model.to_toml(), "The model, to paste into a configuration")])
+
+
+def _headed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(columns=lambda name: name.replace("_", " ").capitalize())
+
+
 def _reading(fit: FitSummary) -> Section:
     facts = {"File": fit.file} | {topic.capitalize(): text for topic, text in fit.account.items()}
     rows = [
@@ -151,6 +175,8 @@ def _settings(forecaster: Forecaster) -> Section:
         terms = (
             {f"dW[{source}]": factor for source, factor in noise.items()} if isinstance(noise, dict) else {"dW": noise}
         )
+        if added := arguments.get("terms", {}).get(name):
+            drift = f"{drift} + " * bool(drift) + f"terms in {listed([text for text in added if text != NOISE], 12)}"
         facts[f"d{name}"] = f"({drift}) dt" + "".join(
             f" + ({factor}) {step}" for step, factor in terms.items() if factor
         )
@@ -161,7 +187,7 @@ def _settings(forecaster: Forecaster) -> Section:
         facts["Bounds"] = listed(f"{name} from {text}" for name, text in ends.items())
     smoother = settings_of(forecaster).recorded()
     facts |= {
-        "Parameters": dict(model.parameters) or "none",
+        "Parameters": arguments["parameters"] or "none",
         "Time unit": model.time_unit or "the record's own",
         "Leads": listed(forecaster.leads, 12),
         "Smoother": given({key: value for key, value in smoother.items() if key != "seed"}),

@@ -12,8 +12,9 @@ from bamcafe_ext._runtime.arguments import choice, listed
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.data.clock import spell
-from bamcafe_ext.fitting import calibration
+from bamcafe_ext.fitting import calibration, discovery
 from bamcafe_ext.fitting.calibration import Calibration, with_fitted_errors
+from bamcafe_ext.fitting.discovery import Discovery, blank_model
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 from bamcafe_ext.forecasting.source import provenance
@@ -49,6 +50,7 @@ class Hindcast:
     forecaster : Forecaster
         Fitted on the training period. ``update(obs)`` brings it to the end of the record.
     calibration : Calibration or None
+    discovery : Discovery or None
     forecasts : mapping
         Each system's `Forecast` over (init, lead, variable). One is issued when it is first asked for.
     """
@@ -59,6 +61,7 @@ class Hindcast:
     forecaster: Forecaster
     calibration: Calibration | None = None
     forecasts: Mapping[str, Forecast] = field(default_factory=dict)
+    discovery: Discovery | None = None
 
     def __repr__(self) -> str:
         first, last = map(spell, self.pit["init"].values[[0, -1]])
@@ -66,7 +69,7 @@ class Hindcast:
 
 
 def hindcast(
-    model: Model,
+    model: Model | None,
     obs: Observations,
     leads: int | Sequence[int],
     *,
@@ -74,6 +77,9 @@ def hindcast(
     calibrate: Sequence[str] = (),
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
+    discover: Mapping[str, Sequence[str]] | bool | None = None,
+    harmonics: int = 0,
+    time_unit: str | None = None,
     client: Any = None,
     **forecaster_arguments: Any,
 ) -> Hindcast:
@@ -85,7 +91,7 @@ def hindcast(
 
     Parameters
     ----------
-    model : Model
+    model : Model, or None if it is to be discovered
     obs : Observations
         The whole record.
     leads : int or list of int
@@ -95,6 +101,10 @@ def hindcast(
         Parameters to fit first. Physics then uses the calibrated model too.
     bounds, priors : mapping, optional
         As in `calibrate`.
+    discover : mapping or True, optional
+        The ``terms`` of `discover`, or True for its default ones. It then fits `calibrate` along the way.
+    harmonics, time_unit
+        As in `discover`.
     client : dask.distributed.Client, optional
         Shares out the calibration and the training.
     **forecaster_arguments
@@ -110,25 +120,34 @@ def hindcast(
     >>> result.scores["crps"].shape
     (6, 3, 1)
     """
-    forecaster = Forecaster(model, leads, **forecaster_arguments)
-    training = observations_of(record_of(obs).training_part(train_until))
-    scored_columns(record_of(obs).instruments, model, forecaster.variables)
+    training, searches = observations_of(record_of(obs).training_part(train_until)), discover not in (None, False)
+    if not searches and (model is None or harmonics or time_unit):
+        raise ValueError("model=None, harmonics and time_unit are for a discovery. Give its terms as discover=.")
+    first = blank_model(record_of(obs).columns) if model is None else model
+    forecaster = Forecaster(first, leads, **forecaster_arguments)
+    scored_columns(record_of(obs).instruments, first, forecaster.variables)
     names = [calibrate] if isinstance(calibrate, str) else [] if calibrate is None else list(calibrate)
     if (bounds or priors) and not names:
         raise ValueError(
             "bounds and priors are for a calibration, and none was asked for. Name parameters in calibrate."
         )
 
-    fit = None
-    if names:
-        arguments: dict[str, Any] = forecaster_arguments | {"seed": forecaster.seed}
-        settings = {name: value for name, value in arguments.items() if name not in _NOT_OF_THE_FILTER}
-        fit = calibration.calibrate(model, training, names, bounds=bounds, priors=priors, client=client, **settings)
-        forecaster = Forecaster(fit.model, leads, **arguments)
-        training, obs = (with_fitted_errors(each, fit.table) for each in (training, obs))
+    fit, found = None, None
+    arguments: dict[str, Any] = forecaster_arguments | {"seed": forecaster.seed}
+    settings: dict[str, Any] = {name: value for name, value in arguments.items() if name not in _NOT_OF_THE_FILTER}
+    settings |= {"bounds": bounds, "priors": priors, "client": client}
+    if searches:
+        settings |= {"parameters": names, "harmonics": harmonics, "time_unit": time_unit}
+        found = discovery.discover(model, training, None if discover is True else discover, **settings)  # type: ignore[arg-type]
+        fit = found.calibration
+    elif names:
+        fit = calibration.calibrate(first, training, names, **settings)
+    if fitted := found or fit:
+        forecaster = Forecaster(fitted.model, leads, **arguments)
+        training, obs = (with_fitted_errors(each, fit and fit.table) for each in (training, obs))
     result = score_forecaster(forecaster.fit(training, client=client), obs)
     result.scores.attrs["calibrated"] = ", ".join(names) or "none"
-    return dataclasses.replace(result, calibration=fit)
+    return dataclasses.replace(result, calibration=fit, discovery=found)
 
 
 def score_forecaster(forecaster: Forecaster, obs: Observations, *, judged: Sequence[str] | None = None) -> Hindcast:

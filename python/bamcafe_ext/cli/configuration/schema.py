@@ -130,6 +130,11 @@ class ModelTable(_Table):
         return given
 
 
+class DiscoverTable(_Table):
+    passed_on = ("terms", "harmonics", "time_unit")
+    parameters: list[str] = []
+
+
 class RecipeTable(_Table):
     passed_on = tuple(field.name for field in dataclasses.fields(Recipe) if field.name != "network")
 
@@ -179,7 +184,23 @@ class Reading(_Table):
 
 class Configuration(Presentation, Reading):
     model: ModelTable
+    discover: DiscoverTable | None = None
     forecast: ForecastTable
+
+    @property
+    def has_no_model(self) -> bool:
+        return self.discover is not None and self.model.name is None and "drift" not in self.model.arguments
+
+    @model_validator(mode="before")
+    @classmethod
+    def _discovery_calibrates(cls, given: Any) -> Any:
+        """It needs no [model] table, and its parameters join those of model.calibrate."""
+        if not isinstance(given, Mapping) or not isinstance(table := given.get("discover"), dict):
+            return given
+        model, more = given.get("model", {}), table.get("parameters", [])
+        if isinstance(model, dict) and isinstance(own := model.get("calibrate", []), list) and isinstance(more, list):
+            model = model | {"calibrate": own + [name for name in more if isinstance(name, str) and name not in own]}
+        return {**given, "model": model}
 
     @model_validator(mode="before")
     @classmethod
@@ -201,6 +222,7 @@ _HOMES: dict[str, type[_Table]] = {
     "data": Data,
     "observe.NAME": Observe,
     "model": ModelTable,
+    "discover": DiscoverTable,
     "forecast": ForecastTable,
     "forecast.recipe": RecipeTable,
     "events.NAME": Event,

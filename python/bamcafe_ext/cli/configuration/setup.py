@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from bamcafe_ext._runtime.arguments import choice, listed, near_miss
+from bamcafe_ext._runtime.arguments import choice, listed, near_miss, whole
 from bamcafe_ext.cli.configuration.schema import Configuration, ModelTable, Presentation, Reading
 from bamcafe_ext.cli.configuration.syntax import read_toml
 from bamcafe_ext.fitting.axes import ERROR
+from bamcafe_ext.fitting.discovery import blank_model, checked_candidates
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.models.built_in import BUILT_IN
 from bamcafe_ext.models.equations import Equations
+from bamcafe_ext.models.equations.terms import MOST_HARMONICS
 from bamcafe_ext.models.model import Model, structure_of
 
 
@@ -32,7 +34,11 @@ class Setup:
 
     @classmethod
     def of(cls, path: Path, config: Configuration) -> Self:
-        model = _model(config.model, list(config.inputs))
+        model = _blank(config) if config.has_no_model else _model(config.model, list(config.inputs))
+        if config.discover is not None:
+            with blaming("[discover]"):
+                checked_candidates(model, config.discover.arguments.get("terms"), config.has_no_model)
+                whole("harmonics", config.discover.arguments.get("harmonics", 0), 0, MOST_HARMONICS)
         with blaming("forecast.recipe:"):
             recipe = Recipe(**config.forecast.recipe.arguments)
         arguments: dict[str, Any] = config.forecast.arguments | {"leads": config.forecast.leads, "recipe": recipe}
@@ -71,7 +77,8 @@ class Setup:
 
     def identity(self) -> Any:
         """All that decides the numbers, beside the record."""
-        return self.config.model.model_dump(), {key: each for key, each in self.arguments.items() if key != "threads"}
+        tables = self.config.model_dump(include={"model", "discover"})
+        return tables, {key: each for key, each in self.arguments.items() if key != "threads"}
 
 
 @contextmanager
@@ -102,6 +109,18 @@ def check_presentation(shown: Presentation, model: Model, variables: Sequence[st
             raise ValueError(f"events.{name} has no threshold. Give above, below or both.")
         if event.above is not None and event.below is not None and event.above >= event.below:
             raise ValueError(f"events.{name}: nothing is above {event.above:g} and below {event.below:g}. Split it.")
+
+
+def _blank(config: Configuration) -> Model:
+    assert config.discover is not None
+    table = config.model
+    for key in (key for key in (*table.arguments, *table.parameters) if key not in ("time_unit", "inputs")):
+        raise ValueError(
+            f"[model] has {key}, but no drift or name. Add one, or leave {key} out for [discover] to find."
+        )
+    unit = (table.arguments | config.discover.arguments).get("time_unit")
+    with blaming("[observe]"):
+        return blank_model(list(config.observe), table.arguments.get("inputs", list(config.inputs)), unit)
 
 
 def _model(table: ModelTable, inputs: list[str]) -> Model:

@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -13,7 +14,9 @@ from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, sh
 from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.equations.graph import Varies, reachable
 from bamcafe_ext.models.equations.parser import Parser, check_names
+from bamcafe_ext.models.equations.printing import as_python, as_toml
 from bamcafe_ext.models.equations.readout import Readout
+from bamcafe_ext.models.equations.terms import by_name, checked_terms, replaced, with_terms
 from bamcafe_ext.models.model import (
     MOST_VARIABLES,
     Model,
@@ -72,6 +75,10 @@ class Equations(Model):
         ``poisson(mean)``, ``negative_binomial(mean, size)`` or ``binomial(n, p)``.
     scheme : "euler", "rk4" or "map"
         The default scheme. "map" is Euler's, with the step as part of the model.
+    terms : mapping, optional
+        Further terms of each variable's drift, as expressions with their coefficients: ``{"x": {"x*y": 0.5}}``. A list
+        follows the seasons: the mean, and then the cosine and the sine of each harmonic of the year. The coefficient
+        of ``"dW"`` multiplies the variable's own noise. Each number is a parameter, such as ``"x: x*y"``.
 
     Examples
     --------
@@ -82,6 +89,7 @@ class Equations(Model):
 
     _given: dict[str, Any]
     _compiled: "_Compiled"
+    _terms: dict[str, dict[str, list[float]]]
 
     def __init__(
         self,
@@ -100,6 +108,7 @@ class Equations(Model):
         totals: Sequence[str] | None = None,
         observe: Mapping[str, str] | None = None,
         scheme: str = "euler",
+        terms: Mapping[str, Mapping[str, float | Sequence[float]]] | None = None,
     ) -> None:
         self._set_time(dt, time_unit)
         if not (drift := _texts("drift", drift)):
@@ -120,6 +129,8 @@ class Equations(Model):
             "observe": checked_laws(observe),
         }
         _texts("law", later["observe"])
+        added = checked_terms(terms)
+        form["terms"] = {name: {text: len(each) for text, each in own.items()} for name, own in added.items()}
         key = repr([form, later, list(values), time_unit])
         check_names([*drift, *values, *later["define"], *later["inputs"]])
         compiled = _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, _Compiled(form | later, list(values), time_unit))
@@ -151,7 +162,9 @@ class Equations(Model):
         structure = Structure(
             type(self).__name__,
             names,
-            NativeStepper(compiled.bind(values, [(rows[name], *ends) for name, ends in limits.items()])),
+            NativeStepper(
+                compiled.bind(values | by_name(added), [(rows[name], *ends) for name, ends in limits.items()])
+            ),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
             Ring(tuple(fields), np.tile(np.arange(sites), len(drift))) if sites else Points(),
@@ -163,11 +176,38 @@ class Equations(Model):
         given["spin_up"] = None if spin_up is None else structure.spin_up
         # What is not used is left out, so that a store made before it existed still knows the model.
         optional = later | {"bounds": ranges, "scheme": scheme != "euler" and scheme}
+        optional["terms"] = {
+            name: {text: each if len(each) > 1 else each[0] for text, each in own.items()}
+            for name, own in added.items()
+        }
         self._set(
             _given=given | {name: value for name, value in optional.items() if value},
             _structure=structure,
             _compiled=compiled,
+            _terms=added,
         )
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._given["parameters"] | by_name(self._terms))
+
+    def to_toml(self) -> str:
+        """The model as the ``[model]`` table of a configuration. `print` gives it as Python."""
+        return as_toml(self._stated())
+
+    def __str__(self) -> str:
+        return as_python(self._stated())
+
+    def _stated(self) -> dict[str, Any]:
+        return {name: value for name, value in self._arguments().items() if value not in (None, {})}
+
+    def _changed(self, arguments: dict[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+        known = by_name(self._terms)
+        others = {name: value for name, value in parameters.items() if name not in known}
+        return super()._changed(arguments, others) | {"terms": replaced(self._terms, parameters)}
+
+    def _typed(self) -> dict[str, Any]:
+        return self._arguments()
 
     def _arguments(self) -> dict[str, Any]:
         return copy.deepcopy(self._given) | {"dt": self.dt, "time_unit": self.time_unit}
@@ -178,7 +218,7 @@ class _Compiled:
 
     def __init__(self, form: Mapping[str, Any], parameters: list[str], unit: str | None) -> None:
         fields, sites = list(form["drift"]), form["sites"] or 1
-        for kind in ("noise", "totals"):
+        for kind in ("noise", "totals", "terms"):
             for name in (name for name in form[kind] if name not in form["drift"]):
                 raise ValueError(f"{kind} names {name!r}, which has no drift.{near_miss(name, fields) or ' Add one.'}")
         parser = Parser(fields, parameters, form["inputs"], form["sites"], unit)
@@ -195,6 +235,8 @@ class _Compiled:
         drift, noise, shared = (
             {what: parser.parse(what, text) for what, text in texts.items()} for texts in (rates, own, terms)
         )
+        for name, rate, size in zip(fields, rates, own, strict=True):
+            drift[rate], noise[size] = with_terms(parser, name, form["terms"].get(name, {}), drift[rate], noise[size])
         self.readout, graph = Readout(parser, form["observe"]), parser.graph
         self._program = Program(graph.nodes, drift, noise, shared)
         self._sizes = (len(fields), sites, len(form["inputs"]) + 2 * parser.uses_calendar)

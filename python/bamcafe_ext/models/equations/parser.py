@@ -90,6 +90,9 @@ class Parser:
         self._definitions: dict[str, int | None] = {}  # by spelling; None until it has been read
         self.what = self.text = ""
 
+    def has_name(self, name: str) -> bool:
+        return any(name in names for names in (self.fields, self.parameters, self.inputs, self._definitions))
+
     def define(self, definitions: Mapping[str, str | float]) -> None:
         self._definitions = dict.fromkeys(map(_spelling, definitions))
         for name, text in definitions.items():
