@@ -42,7 +42,7 @@ def run(folder: Path, job: dict[str, Any], seed: int) -> xr.Dataset:
     scores = bc.verify(forecast, whole).sel(variable=job["columns"]).mean("variable")
     weights = forecaster.weights.sel(variable=job["columns"]).mean("variable")
     seconds = {"calibrate": calibrated - began, "fit": fitted - calibrated}
-    return scores.assign(seconds, weights=weights, lowest=forecast.components.sel(variable=job["columns"]).min())
+    return scores.assign(**seconds, weights=weights, lowest=forecast.components.sel(variable=job["columns"]).min())
 
 
 def report(name: str, job: dict[str, Any], runs: xr.Dataset) -> None:

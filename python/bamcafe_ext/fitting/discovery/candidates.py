@@ -35,7 +35,7 @@ def candidates_of(model: Model, terms: Any) -> list[Candidate]:
     wanted = _checked(terms, fields)
     for equation in fields:
         everywhere = [] if equation in arguments.get("totals", ()) else wanted.get("*", [])
-        factors, texts = _factors(arguments, equation), []
+        factors, texts = _factors(arguments, equation), list[str]()
         for text in (*everywhere, *wanted.get(equation, ())):
             if text == "quadratic" and (count := len(factors) * (len(factors) + 3) // 2) > MOST_COEFFICIENTS:
                 raise too_many(count, f"the limit of {MOST_COEFFICIENTS:,}")
