@@ -19,6 +19,8 @@ nav:
       - Real systems: systems.md
       - Reading files: files.md
       - Assimilation: assimilation.md
+      - Choosing settings: settings.md
+      - Discovering terms: discovery.md
       - Forecasting: forecasting.md
       - The blend: blend.md
       - Learning: learning.md

@@ -12,6 +12,16 @@ PYBIND11_MODULE(BAMCAFE_MODULE, module) {
   module.attr("register_bytes") = bamcafe::kRegisterBytes;
   // A forked child would wait for ever for the threads of its parent's pool.
   module.def("release_threads", [] { omp_pause_resource_all(omp_pause_soft); });
+  // The cores that OpenMP binds its threads to, if it does. It has then confined the calling thread to the first place.
+  module.def("bound_cores", [] {
+    std::vector<int> cores;
+    for (int place = 0; place < omp_get_num_places(); ++place) {
+      const std::size_t first = cores.size();
+      cores.resize(first + std::size_t(omp_get_place_num_procs(place)));
+      omp_get_place_proc_ids(place, cores.data() + first);
+    }
+    return cores;
+  });
   module.def("best_instruction_set", []() -> std::string {
 #if defined(__x86_64__)
     // These also ask whether the operating system saves the wide registers.

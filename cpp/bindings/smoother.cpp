@@ -1,6 +1,7 @@
 // The smoother, which Python drives through a record some rows at a time.
 #include "bamcafe/smoother.hpp"
 
+#include <array>
 #include <memory>
 #include <optional>
 #include <tuple>
@@ -34,6 +35,21 @@ Localization to_localization(const PlainLocalization& plain, Index variables, In
   return {domains, to_sparse(tapers, columns), order};
 }
 
+template <class T>
+Array<T> by_member(const Matrix<T>& state, Index variables) {
+  Array<T> array({state.columns(), variables});
+  Eigen::Map<typename Matrix<T>::Dense>(array.mutable_data(), state.columns(), variables) =
+      state.view().topRows(variables).transpose();
+  return array;
+}
+
+template <class T>
+void set_by_member(Matrix<T>& state, Index variables, const Array<T>& array) {
+  require_shape(array, {state.columns(), variables}, "state");
+  state.view().topRows(variables) =
+      Eigen::Map<const typename Matrix<T>::Dense>(array.data(), state.columns(), variables).transpose();
+}
+
 SmootherSettings to_settings(const py::kwargs& given, const Equation& equation) {
   SmootherSettings settings;
   const auto read = [&](const char* name, auto& into) { into = given[name].cast<std::decay_t<decltype(into)>>(); };
@@ -50,12 +66,33 @@ SmootherSettings to_settings(const py::kwargs& given, const Equation& equation) 
   const auto method = given["method"].cast<std::string>();
   settings.method = method == "perturbed" ? Method::kPerturbed : Method::kSquareRoot;
   settings.particles = method == "particle";
+  read("iterates", settings.iterates);
+  for (const auto& [factor, slack] : given["limits"].cast<std::vector<std::pair<double, double>>>())
+    settings.limits.push_back({factor, slack});
   settings.scheme = to_scheme(given["scheme"].cast<std::string>());
   require(settings.variables > 0 && settings.members > 1 && settings.lag >= 0 && settings.threads > 0 &&
               settings.trajectories >= 0 && settings.trajectories <= settings.members,
           "A size of the smoother is out of range.");
   require_below(settings.kept, equation.rows(), "A kept variable");
   return settings;
+}
+
+/// move(state, legs, purpose, cycle) gives the (member, variable) ensemble after the legs, or None if it diverges.
+template <class T>
+typename Propagator<T>::External to_external(const py::object& move, const Equation& equation) {
+  if (move.is_none()) return {};
+  return [move, &equation](Matrix<T>& state, const Leg* legs, Index count, const StreamKey& key) {
+    const py::gil_scoped_acquire gil;
+    Array<double> rows({count, 5 + equation.inputs()});
+    for (Index i = 0; i < count; ++i) {
+      const auto [start, dt, steps, restarts, saved, inputs] = legs[i];
+      const std::array<double, 5> numbers{start, dt, double(steps), double(restarts), double(saved)};
+      std::copy_n(inputs, equation.inputs(), std::copy(numbers.begin(), numbers.end(), rows.mutable_data(i, 0)));
+    }
+    const py::object moved = move(by_member(state, equation.variables()), rows, key.purpose, key.cycle);
+    if (moved.is_none()) throw Divergence(legs[count - 1].end(), 0, 0);
+    set_by_member(state, equation.variables(), moved.cast<Array<T>>());
+  };
 }
 
 template <class T>
@@ -65,14 +102,15 @@ std::unique_ptr<Smoother<T>> make(const std::shared_ptr<Equation>& equation, con
   require(equation && equation->outputs() == equation->variables(), "The smoother needs a model.");
   const SmootherSettings settings = to_settings(given, *equation);
   const Index columns = length(weights);
+  require(settings.limits.empty() || length(settings.limits) == columns, "Each column needs its limit.");
   Eigen::MatrixXd matrix;
   if (correlation) {
     require_shape(*correlation, {columns, columns}, "correlation");
     matrix = Eigen::Map<const Eigen::MatrixXd>(correlation->data(), columns, columns);
   }
-  return std::make_unique<Smoother<T>>(equation, settings,
-                                       Observer(to_sparse(weights, equation->rows()), matrix, settings.members),
-                                       to_localization(localization, equation->rows(), columns));
+  return std::make_unique<Smoother<T>>(
+      equation, settings, Observer(to_sparse(weights, equation->rows()), matrix, settings.members),
+      to_localization(localization, equation->rows(), columns), to_external<T>(given["move"], *equation));
 }
 
 /// The arrays (samples, mean, std) that describe an ensemble at several times.
@@ -102,7 +140,8 @@ class Summaries {
 };
 
 /// `smoothed` has a row for each time that leaves the lag window during these cycles.
-/// Returns the innovations, their expected sizes, the log-likelihoods and the effective sizes.
+/// Returns the innovations, their expected sizes, the log-likelihoods, the effective sizes, the inflation, and what was
+/// skipped.
 template <class T>
 py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<double>& values,
               const Array<double>& error_std, const py::tuple& filtered_arrays, const py::tuple& smoothed_arrays,
@@ -115,7 +154,10 @@ py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<
   require_shape(error_std, {rows, columns}, "error_std");
   const Summaries<T> filtered(filtered_arrays, rows, settings), smoothed(smoothed_arrays, rows - waiting, settings);
   Array<double> innovation({rows, columns}), innovation_std({rows, columns}), log_likelihood(rows),
-      effective_size(rows);
+      effective_size(rows), inflation(rows);
+  Array<bool> skipped({rows, columns});
+  double* factors = inflation.mutable_data();
+  bool* left_out = skipped.mutable_data();
   const ObservedRow first{values.data(), error_std.data(), innovation.mutable_data(), innovation_std.mutable_data()};
   double* likelihoods = log_likelihood.mutable_data();
   double* sizes = effective_size.mutable_data();
@@ -128,11 +170,13 @@ py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<
       const ObservedRow row{first.values + at, first.error_std + at, first.innovation + at, first.innovation_std + at};
       likelihoods[i] = smoother.cycle(leg, row, filtered[i], smoothed[std::max<Index>(i - waiting, 0)], team);
       sizes[i] = smoother.effective_size();
+      factors[i] = smoother.inflation();
+      for (Index column = 0; column < columns; ++column) left_out[at + column] = smoother.skipped(column);
       while (!leg->saved) ++leg;
       ++leg;
     }
   });
-  return py::make_tuple(innovation, innovation_std, log_likelihood, effective_size);
+  return py::make_tuple(innovation, innovation_std, log_likelihood, effective_size, inflation, skipped);
 }
 
 /// The number of times that later observations can still change.
@@ -155,7 +199,6 @@ void visit_window(Smoother<T>& smoother, const Visit& visit) {
 template <class T>
 void bind_precision(py::module_& module, const char* name) {
   using Self = Smoother<T>;
-  using Dense = typename Matrix<T>::Dense;
   py::class_<Self>(module, name, py::module_local())
       .def(py::init(&make<T>))
       .def("run", &run<T>)
@@ -167,17 +210,16 @@ void bind_precision(py::module_& module, const char* name) {
                self.describe(self.cycles() - pending(self) + time, out[time]);
            })
       .def_property(
-          "state",
+          "state", [](Self& self) { return by_member(self.state(), self.settings().variables); },
+          [](Self& self, const Array<T>& state) { set_by_member(self.state(), self.settings().variables, state); })
+      .def_property(
+          "memory",
           [](Self& self) {
-            Array<T> state({self.state().columns(), self.settings().variables});
-            Eigen::Map<Dense>(state.mutable_data(), state.shape(0), state.shape(1)) =
-                self.state().view().topRows(state.shape(1)).transpose();
-            return state;
+            const auto memory = self.memory();
+            return Array<double>(length(memory), memory.data());
           },
-          [](Self& self, const Array<T>& state) {
-            require_shape(state, {self.state().columns(), self.settings().variables}, "state");
-            self.state().view().topRows(state.shape(1)) =
-                Eigen::Map<const Dense>(state.data(), state.shape(0), state.shape(1)).transpose();
+          [](Self& self, const Array<double>& memory) {
+            self.remember({memory.data(), memory.data() + memory.size()});
           })
       .def("window",
            [](Self& self) {

@@ -128,8 +128,8 @@ class Twin {
  public:
   Twin(Index sites, Index members, bool local, Method method, int threads,
        const std::shared_ptr<const Equation>& equation = nullptr)
-      : smoother(equation, settings(sites, members, method, threads), Observer(even_sites(sites), {}, members),
-                 local ? localization(sites) : Localization{}) {
+      : smoother(equation ? equation : still(sites), settings(sites, members, method, threads),
+                 Observer(even_sites(sites), {}, members), local ? localization(sites) : Localization{}) {
     smoother.state().view() = random_matrix(sites, members, 8).template cast<T>();
   }
 
@@ -152,6 +152,10 @@ class Twin {
   Dense smoothed;
 
  private:
+  static std::shared_ptr<const Equation> still(Index sites) {
+    return std::make_shared<EquationOf<Lorenz96, RingKernel>>(Lorenz96{sites, 0, 0, 0}, std::vector<double>(sites));
+  }
+
   static SmootherSettings settings(Index sites, Index members, Method method, int threads) {
     SmootherSettings chosen;
     chosen.variables = sites;

@@ -49,7 +49,7 @@ def perturbations(members, count):
     model = bc.Equations({"u": 0}, sites=count)
     start = np.random.default_rng(0).normal(size=(members, count))
     obs = bc.Observations(pd.DataFrame(np.outer([np.nan, np.nan, 0], np.ones(count)), TIMES, model.variables), 1)
-    alone = {"localization": 0.1, "method": "perturbed", "seed": 0}
+    alone = {"localization": 0.1, "method": "perturbed", "inflation": 1, "seed": 0}
     moved = bc.smooth(model, obs, x0=start, members=members, trajectories=members, **alone).samples.values[-1]
     variance = start.var(0, ddof=1)
     return start + (moved - start) * (variance + 1) / variance
@@ -73,7 +73,7 @@ class Problem:
         data.iloc[-1] = self.values if values is None else values
         obs, members = bc.Observations(data, self.errors, error_correlation=self.correlation), len(self.start)
         sizes = {"members": members, "trajectories": members, "dtype": self.dtype}
-        return bc.smooth(self.model, obs, x0=self.start, seed=0, **sizes, **settings)
+        return bc.smooth(self.model, obs, x0=self.start, seed=0, **sizes, **{"method": "sqrt", "inflation": 1} | settings)
 
     def dense(self, method="sqrt", localization=None, taper="gaspari-cohn", inflation=1):
         """The analysed ensemble (time, member, variable)."""
@@ -212,6 +212,6 @@ def test_a_localised_likelihood_sums_blocks_of_at_most_32_neighbours(members, co
 def test_a_weighted_sum_reaches_the_neighbours_of_each_of_its_terms():
     start = np.random.default_rng(0).normal(size=(20, 12))
     obs = bc.Observations(pd.DataFrame({"a": [1.0]}), 1, operator={"a": {"u1": 1, "u7": -2, "u4": 0}})
-    found = bc.smooth(Lorenz96(12), obs, x0=start, members=20, localization=1, taper="boxcar").samples[0]
+    found = bc.smooth(Lorenz96(12), obs, x0=start, members=20, localization=1, taper="boxcar", inflation=1).samples[0]
     updated = dense_update(start, start[:, [0]] - 2 * start[:, [6]], np.ones(1), np.eye(1))
     np.testing.assert_allclose(found, np.where(np.isin(np.arange(12), [11, 0, 1, 5, 6, 7]), updated, start), atol=1e-12)

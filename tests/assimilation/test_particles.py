@@ -73,7 +73,7 @@ def test_auto_takes_particles_for_a_small_model_with_a_law(counts):
     result = bc.smooth(COUNTED, bc.Observations(counts), seed=0)
     assert (result.attrs["method"], result.attrs["members"]) == ("particle", 2000)
     assert (result["effective_size"][[5, 6, 17]] == 2000).all() and (result["effective_size"][:5] < 2000).all()
-    assert bc.smooth(COUNTED, bc.Observations(counts), members=50, seed=0).attrs["method"] == "sqrt"
+    assert bc.smooth(COUNTED, bc.Observations(counts), members=50, seed=0).attrs["method"] == "perturbed"
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -104,6 +104,7 @@ def test_jitter_keeps_a_variable_with_no_noise_diverse_and_as_wide_as_it_should_
     assert last["filtered_std"].item() == pytest.approx(401**-0.5, rel=0.35)
 
 
+@pytest.mark.filterwarnings("ignore:The forecast cannot explain")
 def test_collapse_is_named_with_its_time_and_a_way_out(counts):
     spoilt = counts.copy()
     spoilt.iloc[40] = 5000

@@ -129,7 +129,7 @@ def test_any_number_of_threads_gives_the_same_bits(smooth, members, dtype):
 
 
 def test_a_truth_run_and_a_smoother_with_one_seed_have_independent_noise():
-    model, members = bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0), 5000  # each state is one normal number
+    model, members = bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0, scheme="map"), 5000  # each state is one normal number
     sizes, empty = {"members": members, "seed": 7}, bc.Observations(pd.DataFrame({"x": [np.nan] * 4}), 1)
     runs = [bc.simulate(each, duration=3, save_every=1, **sizes)[..., 0] for each in (model, model.replace(spin_up=1))]
     cycles = [
@@ -141,8 +141,9 @@ def test_a_truth_run_and_a_smoother_with_one_seed_have_independent_noise():
 
 
 def test_perturbations_are_fresh_in_each_cycle_and_independent_of_the_models_noise():
-    model, members = bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0), 5000
+    model, members = bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0, scheme="map"), 5000
     settings = {"members": members, "trajectories": members, "method": "perturbed", "lag": 0, "seed": 7}
+    settings["inflation"] = 1
     prior, moved = (
         bc.smooth(model, bc.Observations(pd.DataFrame({"x": [value] * 4}), 1), **settings).samples.values[..., 0]
         for value in (np.nan, 0.0)
@@ -188,7 +189,8 @@ def test_a_row_is_smoothed_by_the_next_lag_rows_and_no_others(smooth):
 def test_defaults_are_recorded():
     result = bc.smooth(RING, bc.Observations(RECORD, 1))
     assert dict(result.samples.sizes) == {"time": 6, "member": 50, "variable": 8}
-    assert result.attrs.items() >= {"members": 300, "lag": 16, "method": "sqrt", "localization": 4}.items()
+    assert result.attrs.items() >= {"members": 300, "lag": 16, "method": "sqrt", "inflation": "auto"}.items()
+    assert 2 < result.attrs["localization"] < 8
     xr.testing.assert_identical(bc.smooth(RING, bc.Observations(RECORD, 1), seed=result.attrs["seed"]), result)
 
 
@@ -252,6 +254,7 @@ def test_an_error_so_small_that_it_drowns_the_other_columns_gives_a_warning():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.filterwarnings("ignore:The filter has lost")
 @pytest.mark.parametrize(
     ("change", "error_std", "offset", "finding"),
     [

@@ -5,15 +5,19 @@
 #include <cmath>
 #include <cstdint>
 #include <memory>
+#include <numeric>
 #include <optional>
 #include <stdexcept>
 #include <utility>
 #include <vector>
 
 #include "bamcafe/analysis/analysis.hpp"
+#include "bamcafe/analysis/gate.hpp"
+#include "bamcafe/analysis/inflation.hpp"
+#include "bamcafe/analysis/iterations.hpp"
 #include "bamcafe/analysis/particles.hpp"
 #include "bamcafe/analysis/sensors.hpp"
-#include "bamcafe/integrator.hpp"
+#include "bamcafe/propagator.hpp"
 
 namespace bamcafe {
 
@@ -22,8 +26,10 @@ struct SmootherSettings {
   std::vector<Index> kept;  // the rows that are recorded, and so the only ones that need a past
   Method method = Method::kSquareRoot;
   bool particles = false;  // weigh and resample, in place of the Kalman `method`
+  bool iterates = false;
   Scheme scheme = Scheme::kEuler;
-  double inflation = 1;
+  double inflation = 1;             // or 0, to estimate it
+  std::vector<Gate::Limit> limits;  // by column, if outliers are skipped
   std::uint64_t seed = 0;
   std::uint32_t model_purpose = 0, perturbation_purpose = 0;
   int threads = 1;
@@ -37,26 +43,30 @@ struct Summary {
   T* std;      // (kept variable)
 };
 
-/// Its whole memory is the ensemble, the lag window and the number of cycles done: random numbers are keyed by cycle.
+/// Its whole memory is the ensemble, the lag window, `memory` and the number of cycles: random numbers are keyed by
+/// cycle.
 template <class T>
 class Smoother {
  public:
-  /// With no `equation`, or legs of no steps, the caller moves the state between cycles.
   Smoother(std::shared_ptr<const Equation> equation, SmootherSettings settings, Observer observer,
-           Localization localization)
+           Localization localization, typename Propagator<T>::External external = {})
       : equation_(std::move(equation)),
         settings_(std::move(settings)),
         observer_(std::move(observer)),
         state_(rows_needed(), settings_.members),
         analysis_(std::move(localization), settings_.method, state_.rows(), settings_.threads),
+        propagator_(*equation_, settings_.scheme, settings_.members, settings_.threads, std::move(external)),
+        gate_(settings_.limits),
+        inflation_(settings_.members, settings_.method, equation_->has_noise()),
+        spreads_(settings_.variables),
+        unused_(2 * observer_.columns()),
         window_((settings_.lag + 1) * length(settings_.kept), settings_.members),
         place_(state_.rows(), -1),
         bound_(state_.rows(), nullptr) {
     for (Index i = 0; i < length(settings_.kept); ++i) place_[settings_.kept[i]] = i;
-    if (equation_) integrator_.emplace(*equation_, settings_.scheme, settings_.members, settings_.threads);
     if (state_.rows() > settings_.variables) sensors_.emplace(*equation_, observer_.weights(), settings_.threads);
     if (settings_.particles) particles_.emplace(settings_.members);
-    if (!equation_) return;
+    if (settings_.iterates) iterations_.emplace(*equation_);
     for (const Bound& bound : equation_->rules().bounds)
       if (bound.row < state_.rows()) bound_[bound.row] = &bound;
   }
@@ -64,11 +74,30 @@ class Smoother {
   [[nodiscard]] const SmootherSettings& settings() const { return settings_; }
   [[nodiscard]] Index columns() const { return observer_.columns(); }
   [[nodiscard]] Index cycles() const { return cycles_; }
-  [[nodiscard]] Index inputs() const { return equation_ ? equation_->inputs() : 0; }
+  [[nodiscard]] Index inputs() const { return equation_->inputs(); }
   /// Of the last cycle's weights, before resampling.
   [[nodiscard]] double effective_size() const {
     return particles_ && observer_.count() > 0 ? particles_->resampler.effective_size() : double(settings_.members);
   }
+  /// The last cycle's mean factor on the anomalies.
+  [[nodiscard]] double inflation() const { return factor_; }
+  [[nodiscard]] bool skipped(Index column) const { return gate_.skipped(column); }
+
+  /// What the inflation, the gate and the iterations remember, in that order.
+  std::vector<double> memory() {
+    std::vector<double> memory{inflation_.evidence()};
+    memory.insert(memory.end(), gate_.runs().begin(), gate_.runs().end());
+    if (iterations_) iterations_->save(memory);
+    return memory;
+  }
+  void remember(const std::vector<double>& memory) {
+    if (memory.size() <= gate_.runs().size()) throw std::invalid_argument("The smoother's memory is too short.");
+    const double* rest = memory.data() + 1 + gate_.runs().size();
+    inflation_.evidence() = memory[0];
+    std::copy(memory.data() + 1, rest, gate_.runs().begin());
+    if (iterations_) iterations_->restore(rest, memory.data() + memory.size(), state_);
+  }
+
   /// After the state is set.
   void resume(Index cycles) {
     cycles_ = cycles;
@@ -87,24 +116,29 @@ class Smoother {
 
   /// Moves along the legs up to the first that is saved, and assimilates `row`. Describes this time in `filtered`, and
   /// the time `lag` cycles ago, if there was one, in `smoothed`. Returns the row's log-likelihood.
-  double cycle(const Leg* legs, const ObservedRow& row, const Summary<T>& filtered, const Summary<T>& smoothed,
-               Team& team) {
+  double cycle(const Leg* legs, ObservedRow row, const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
     const Leg* last = legs;
     while (!last->saved) ++last;
     // With no noise to measure, copies part before the forecast, while the ensemble is still small and nearly flat.
-    const bool early = integrator_ && legs->steps > 0 && !equation_->has_noise();
+    const bool early = legs->steps > 0 && !propagator_.may_have_noise();
     if (particles_ && early) spread_copies(particles_->jitter);
-    if (integrator_ && legs->steps > 0) forecast(legs, last - legs + 1, team);
+    if (iterations_) iterations_->note(state_, legs, last - legs + 1);
+    propagator_.move(state_, legs, last - legs + 1, key(settings_.model_purpose), team);
+    factor_ = 1;
     double log_likelihood = 0;
     try {
       if (particles_ && !early) spread_copies(particles_->jitter);
-      if (sensors_) sensors_->read(state_, *last, team);
-      observer_.observe(state_, sensors_ ? sensors_->as_normal(state_, row, last->end()) : row, team);
+      observer_.observe(state_, as_normal(state_, row, *last, team), team);
+      const double* fewer = gate_.filter(row);
+      // The innovations stay those of this first look.
+      row = {fewer != nullptr ? fewer : row.values, row.error_std, unused_.data(), unused_.data() + columns()};
+      if (fewer != nullptr) observer_.observe(state_, as_normal(state_, row, *last, team), team);
       if (observer_.count() == 0) {
         analysis_.catch_up(team);
       } else if (particles_) {
         log_likelihood = resample(*particles_, row, team);
       } else {
+        if (iterations_) iterate(*iterations_, row, *last, team);
         log_likelihood = analyse(*last, team);
       }
       record(row, filtered, smoothed, team);
@@ -147,30 +181,26 @@ class Smoother {
     return {settings_.seed, purpose, static_cast<std::uint64_t>(cycles_)};
   }
 
-  /// Writes to a second matrix, because a block that diverges is run again from the first.
-  void forecast(const Leg* legs, Index count, Team& team) {
-    moved_.reshape(state_.rows(), state_.columns());
-    const auto load = [&](Stepper<T>& stepper, Block block) {
-      for (Index variable = 0; variable < settings_.variables; ++variable) {
-        T* row = stepper.row(variable);
-        copy(state_[variable] + block.first, block.count, row);
-        if (block.count < stepper.width()) std::fill(row + block.count, row + stepper.width(), row[0]);
-      }
-    };
-    const auto save = [&](Stepper<T>& stepper, Block block, Index /*leg*/) {
-      for (Index variable = 0; variable < settings_.variables; ++variable)
-        copy(stepper.row(variable), block.count, moved_[variable] + block.first);
-    };
-    if (integrator_) integrator_->run(legs, count, key(settings_.model_purpose), 0, team, load, save);
-    std::swap(state_, moved_);
+  /// Fills the rows after an ensemble's variables, and gives `row` as a Kalman analysis takes it.
+  ObservedRow as_normal(Matrix<T>& ensemble, const ObservedRow& row, const Leg& leg, Team& team) {
+    if (!sensors_) return row;
+    sensors_->read(ensemble, leg, team);
+    return sensors_->as_normal(ensemble, row, leg.end());
   }
 
-  static void copy(const T* from, Index count, T* to) {
-    if (count == kLanes<T>) {
-      store(to, load(from));  // the usual block, which is too short to be worth a call
-    } else {
-      std::copy_n(from, count, to);
-    }
+  void iterate(Iterations<T>& iterations, const ObservedRow& row, const Leg& leg, Team& team) {
+    ObservedRow normal = row;
+    const auto derive = [&](Matrix<T>& ensemble) {
+      for (Index variable = 0; variable < settings_.variables; ++variable) clip(ensemble, variable);
+      normal = as_normal(ensemble, row, leg, team);
+    };
+    const auto earlier = [&](Index back, Index variable) {
+      return back <= settings_.lag && place_[variable] >= 0 ? slot(cycles_ - back, place_[variable]) : nullptr;
+    };
+    iterations.improve(
+        state_, propagator_, analysis_, observer_, team, derive, [&] { observer_.observe(state_, normal, team); },
+        earlier);
+    iterations.forget();
   }
 
   /// Appends the rows of members that hold a variable at any time. The oldest time and the present come last,
@@ -195,39 +225,53 @@ class Smoother {
     return rows_;
   }
 
-  void clip(Index variable) {
-    if (bound_[variable] != nullptr) bound_[variable]->clip(state_[variable], settings_.members);
+  void clip(Matrix<T>& ensemble, Index variable) const {
+    if (bound_[variable] != nullptr) bound_[variable]->clip(ensemble[variable], settings_.members);
   }
 
   double analyse(const Leg& leg, Team& team) {
     if (settings_.method == Method::kPerturbed) observer_.perturb(key(settings_.perturbation_purpose));
     const Index total = state_.rows() + std::min(settings_.lag, cycles_) * length(settings_.kept);
     const auto rows_of = [&](Index variable, std::vector<T*>& rows) { append_rows(variable, rows); };
-    const double log_likelihood = analysis_.update(observer_, total, rows_of, team);
     const Index members = settings_.members;
+    const bool estimates = settings_.inflation == 0;
     const double work = settings_.inflation == 1 ? 0 : double((members + 100) * settings_.variables);
-    if (work > 0 || (equation_ && !equation_->rules().bounds.empty())) {
+    if (estimates)
+      for_rows(settings_.variables, work / 4, team,
+               [&](Index i) { spreads_[i] = moments(state_[i], members).variance; });
+    const double log_likelihood = analysis_.update(observer_, total, rows_of, team);
+    if (estimates) inflation_.learn(analysis_.mean_surprise());
+    if (work > 0 || !equation_->rules().bounds.empty()) {
       for_rows(settings_.variables, work, team, [&](Index variable) {
-        if (work > 0) inflate(state_[variable], settings_.inflation);
-        clip(variable);
+        if (work > 0) spreads_[variable] = inflate(variable);
+        clip(state_, variable);
       });
     }
+    if (estimates) factor_ = std::accumulate(spreads_.begin(), spreads_.end(), 0.0) / double(spreads_.size());
     if (!sensors_) return log_likelihood;
     sensors_->read(state_, leg, team);
     return log_likelihood + sensors_->jacobian();
   }
 
-  void inflate(T* row, double factor) const {
+  /// Returns the factor.
+  double inflate(Index variable) {
     const Index members = settings_.members;
-    const T mean = T(moments(row, members).mean), by = T(factor - 1);
+    T* row = state_[variable];
+    const auto [centre, variance] = moments(row, members);
+    const double reduction = variance > 0 ? spreads_[variable] / variance : 1;
+    const double factor = settings_.inflation > 0
+                              ? settings_.inflation
+                              : std::sqrt(inflation_.factor(analysis_.surprise(variable), reduction));
+    const T mean = T(centre), by = T(factor - 1);
     for (Index k = 0; k < members; k += kLanes<T>) store(row + k, load(row + k) + by * (load(row + k) - mean));
     std::fill(row + members, row + state_.stride(), T(0));
+    return factor;
   }
 
   void spread_copies(Jitter<T>& jitter) {
     if (!jitter.prepare(state_, settings_.variables, key(settings_.perturbation_purpose))) return;
     jitter.apply(rows_before(first_draw()));
-    for (Index variable = 0; variable < settings_.variables; ++variable) clip(variable);
+    for (Index variable = 0; variable < settings_.variables; ++variable) clip(state_, variable);
   }
 
   double resample(Particles& particles, const ObservedRow& row, Team& team) {
@@ -291,11 +335,17 @@ class Smoother {
   std::shared_ptr<const Equation> equation_;
   SmootherSettings settings_;
   Observer observer_;
-  Matrix<T> state_, moved_;
+  Matrix<T> state_;
   Analysis<T> analysis_;
+  Propagator<T> propagator_;
+  Gate gate_;
+  Inflation inflation_;
+  std::vector<double> spreads_;  // by variable: its variance before an analysis, and then its inflation
+  std::vector<double> unused_;
+  double factor_ = 1;
   std::optional<Particles> particles_;
   std::optional<Sensors<T>> sensors_;
-  std::optional<Integrator<T>> integrator_;
+  std::optional<Iterations<T>> iterations_;
   Matrix<T> window_;          // a ring buffer, [kept variable][cycle modulo lag + 1]
   std::vector<Index> place_;  // each row's number among the kept, or -1
   std::vector<const Bound*> bound_;

@@ -16,6 +16,9 @@ namespace bamcafe {
 
 enum class Scheme : std::uint8_t { kEuler, kRungeKutta4 };
 
+/// The purpose of a stream whose increments are all zero.
+inline constexpr std::uint32_t kSilence = 255;
+
 /// Holds a block's state, which stays in the cache for a whole run.
 template <class T>
 class Stepper {
@@ -44,6 +47,7 @@ class Stepper {
   T* row(Index variable) { return reinterpret_cast<T*>(x_.data() + variable * groups_); }
 
   void seed(const StreamKey& key, Index first_member) {
+    loudness_ = key.purpose == kSilence ? 0 : 1;
     if (equation_.has_noise()) noise_.seed(key, first_member);
   }
 
@@ -53,7 +57,8 @@ class Stepper {
 
   void step(double time, double dt, const double* inputs = nullptr) {
     if (inputs != nullptr) evaluator_->know(inputs, time + 0.999 * dt);
-    const Increment<T> increment{equation_.noise(), groups_, noise_, T(dt), std::sqrt(dt), amplitude_.data()};
+    const Increment<T> increment{equation_.noise(),         groups_,          noise_, T(dt),
+                                 loudness_ * std::sqrt(dt), amplitude_.data()};
     if (scheme_ == Scheme::kEuler && evaluator_->advance(x_.data(), increment)) return;
     evaluator_->evaluate(x_.data(), time, dx_.data(), amplitude_.empty() ? nullptr : amplitude_.data());
     if (scheme_ == Scheme::kRungeKutta4) average_slopes(time, dt);
@@ -117,6 +122,7 @@ class Stepper {
   std::unique_ptr<Evaluator<T>> evaluator_;
   Scheme scheme_;
   Index groups_;
+  double loudness_ = 1;
   NormalStream noise_;
   Buffer<Lanes<T>> x_, dx_, amplitude_, stage_, slope_;  // [variable][group]
 };

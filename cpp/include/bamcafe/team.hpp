@@ -17,6 +17,38 @@
 
 namespace bamcafe {
 
+/// How many threads a short job should take, on a machine that other processes use too.
+///
+/// A thread that the system has put to sleep holds a job up for milliseconds, and a cycle is many jobs of microseconds.
+/// So each such wait halves the threads for a time many times as long. Results do not depend on their number.
+class Crowding {
+ public:
+  using Clock = std::chrono::steady_clock;
+
+  [[nodiscard]] int allowed(int threads) {
+    if (halvings_ > 0 && Clock::now() > until_ && --halvings_ > 0) until_ = Clock::now() + rest_;
+    return std::max(threads >> halvings_, 1);
+  }
+
+  /// The calling thread `worked` on a job, and then `waited` for the others.
+  void note(Clock::duration worked, Clock::duration waited) {
+    if (waited < kLongWait + 2 * worked) return;
+    // A wait that stands alone may be chance, and costs little. Those that keep coming mean a crowded machine.
+    const auto now = Clock::now();
+    const Clock::duration least = 2 * waited, most = 40 * waited;
+    rest_ = now - until_ < 4 * waited + kLongWait * 20 ? std::clamp(3 * rest_, least, most) : least;
+    until_ = now + std::min<Clock::duration>(rest_, std::chrono::seconds(1));
+    halvings_ = std::min(halvings_ + 1, 10);
+  }
+
+ private:
+  static constexpr std::chrono::microseconds kLongWait{700};
+
+  int halvings_ = 0;
+  Clock::time_point until_;
+  Clock::duration rest_{};
+};
+
 class Team {
  public:
   /// `listener` is called on the constructing thread about ten times a second, with the share of the work that is
@@ -40,7 +72,9 @@ class Team {
   /// operations in all: a job that is over before a thread wakes runs on the calling thread.
   template <class Task>
   void for_each(Index count, double work, const Task& task) {
-    const int threads = static_cast<int>(std::min({double(threads_), double(count), 1 + work / kWorkPerThread}));
+    const bool is_shared = threads_ > 1 && count > 1 && work >= kWorkPerThread;
+    const int size = !is_shared ? 1 : work < kLongJob ? crowding().allowed(threads_) : threads_;
+    const int threads = static_cast<int>(std::min({double(size), double(count), 1 + work / kWorkPerThread}));
     const auto start_of = [&](int share) { return count / threads * share + std::min<Index>(share, count % threads); };
     for (int share = 0; share < threads; ++share) {
       shares_[share].left.store(start_of(share + 1) - start_of(share), std::memory_order_relaxed);
@@ -66,13 +100,18 @@ class Team {
       take_tasks(0);
     } else {
       // Regions of one size let the runtime keep its threads. Those beyond `threads` have nothing to do.
-#pragma omp parallel num_threads(threads_)
+      Clock::duration worked{};
+      const auto began = Clock::now();
+#pragma omp parallel num_threads(size)
       {
         const int thread = omp_get_thread_num();
+        const auto own = thread == 0 ? Clock::now() : began;
         if (thread < threads) take_tasks(thread);
+        if (thread == 0) worked = Clock::now() - own;
         ++finished;
         if (thread == 0) listen_until(finished, omp_get_num_threads());
       }
+      crowding().note(worked, Clock::now() - began - worked);
     }
     if (failure_) std::rethrow_exception(failure_);
   }
@@ -80,7 +119,13 @@ class Team {
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kInterval{100};
-  static constexpr double kWorkPerThread = 5e4;
+  static constexpr double kWorkPerThread = 5e4, kLongJob = 2e8;
+
+  /// It outlasts a team, since a hindcast makes thousands of short ones.
+  static Crowding& crowding() {
+    thread_local Crowding own;
+    return own;
+  }
 
   struct alignas(kCacheLine) Share {
     std::atomic<Index> left{0};  // tasks that no thread has claimed

@@ -6,8 +6,12 @@ import resource
 import shutil
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import whole
 
 _MOST_THREADS = 1024
@@ -24,12 +28,33 @@ def resolve_threads(threads: int | None) -> int:
         return whole("threads", threads, 1, _MOST_THREADS)
     if _in_dask_task():  # the worker already runs a task on each of its cores
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = [cores, _MOST_THREADS, *(math.ceil(quota) for quota in _cpu_quotas())]
-    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    limits = [len(_cores()), _MOST_THREADS, *(math.ceil(quota) for quota in _cpu_quotas())]
+    requested = _requested_threads().split(",")[0].strip()
     if requested.isdecimal() and int(requested) > 0:
         limits.append(int(requested))
     return min(limits)
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Its threads may use all the cores, also where OpenMP has bound the calling thread to one."""
+    is_bound = hasattr(os, "sched_setaffinity") and core.bound_cores()
+    return ThreadPoolExecutor(threads, initializer=partial(os.sched_setaffinity, 0, _cores()) if is_bound else None)
+
+
+def _cores() -> set[int]:
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    return set(core.bound_cores()) or own
+
+
+def _requested_threads() -> str:
+    """A local Dask cluster overwrites OMP_NUM_THREADS in this process, for its workers to inherit."""
+    if "distributed.nanny" in sys.modules:
+        wanted = sys.modules["dask"].config.get("distributed.nanny.pre-spawn-environ", {})
+        if "OMP_NUM_THREADS" in wanted and all(os.environ.get(name) == str(value) for name, value in wanted.items()):
+            with suppress(OSError):
+                entries = (_ROOT / "proc/self/environ").read_text(errors="replace").split("\0")
+                return dict(entry.partition("=")[::2] for entry in entries).get("OMP_NUM_THREADS", "")
+    return os.environ.get("OMP_NUM_THREADS", "")
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

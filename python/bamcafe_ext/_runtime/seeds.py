@@ -25,6 +25,8 @@ class Purpose(IntEnum):
     BLEND = 12
     PRETRAINING = 13
     PARAMETERS = 14
+    STEP_CHECK = 15
+    SILENCE = 255  # a run with no noise, as kSilence is in the core
 
 
 def resolve_seed(seed: int | None) -> int:

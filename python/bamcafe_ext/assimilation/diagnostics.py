@@ -1,6 +1,5 @@
 """Are the innovations as large as the model and the stated errors predict, and are they white?"""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
-from bamcafe_ext.data.clock import spell
-
-_FAR_TOO_LARGE = 4  # the median size of a standard normal number is 0.67
-FAR_TOO_LARGE_ONCE = 10
-_ROWS_CHECKED = 2000
-_FEWEST_PARTICLES = 2  # an effective size
 
 # A finding must be both significant and large enough to matter.
 _SIGMAS = 3.5
@@ -28,39 +21,6 @@ class Diagnosis(NamedTuple):
 def normalised_innovations(posterior: xr.Dataset) -> xr.DataArray:
     """Standard normal and white, if model and errors are right."""
     return posterior["innovation"] / posterior["innovation_std"]
-
-
-def warn_of_misfit(posterior: xr.Dataset) -> None:
-    """Looks at each column's first value too, since a slow model soon follows data that it could never produce."""
-
-    def sizes_in(rows: slice) -> np.ndarray:
-        return np.abs(posterior["innovation"].variable[rows].values / posterior["innovation_std"].variable[rows].values)
-
-    _warn_of_collapse(posterior)
-    early, late = sizes_in(slice(_ROWS_CHECKED)), sizes_in(slice(-_ROWS_CHECKED, None))
-    if not early.size:
-        return
-    first = early[np.isnan(early).argmin(axis=0), np.arange(early.shape[1])]
-    usually = (late > _FAR_TOO_LARGE).sum(axis=0) > (late <= _FAR_TOO_LARGE).sum(axis=0)
-    first[usually] = [np.nanmedian(column) for column in late.T[usually]]
-    sizes = pd.Series(first, posterior.indexes["observed"])[usually | (first > FAR_TOO_LARGE_ONCE)]
-    if len(sizes):
-        warnings.warn(
-            f"The innovations of {listed(map(repr, sizes.index))} are far larger than the model and the errors allow "
-            f"({sizes.max():.3g} standard deviations). Check that the data have the model's units and zero (an anomaly "
-            "is not a temperature in kelvin). If they do, raise error_std, the model's noise or inflation.",
-            stacklevel=4,
-        )
-
-
-def _warn_of_collapse(posterior: xr.Dataset) -> None:
-    if "effective_size" in posterior and (collapsed := posterior["effective_size"].values < _FEWEST_PARTICLES).any():
-        warnings.warn(
-            f"The particles' weights collapsed in {collapsed.sum():,} of {len(collapsed):,} rows, first at "
-            f"{spell(posterior['time'].values[collapsed][0])}: about one particle explained the row. Check those "
-            "values. Then calibrate the model, raise members, the model's noise or the errors, or use method='sqrt'.",
-            stacklevel=5,
-        )
 
 
 def diagnose(posterior: xr.Dataset) -> Diagnosis:

@@ -1,4 +1,4 @@
-"""The ensemble Kalman smoothers: the symmetric square root, and perturbed observations."""
+"""The ensemble Kalman smoothers: the symmetric square root, perturbed observations, and iterations before either."""
 
 import warnings
 from typing import Any
@@ -9,7 +9,7 @@ from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext.assimilation.localization import GLOBAL, localize
-from bamcafe_ext.assimilation.problem import Problem
+from bamcafe_ext.assimilation.problem import Problem, suits_perturbations
 from bamcafe_ext.assimilation.smoother import Batch, Smoother
 from bamcafe_ext.data.records import Rows
 
@@ -31,7 +31,12 @@ class KalmanSmoother(Smoother):
         return batch._replace(effective_size=None)
 
     def _allocate(self, native: Any, *parts: Any, **shared: Any) -> "core.Smoother64":
-        return native(*parts, self._localization, inflation=self.settings.inflation, **shared)
+        settings, method = self.settings, self.settings.method
+        if iterates := method == "iterative":
+            is_large = suits_perturbations(self.run.structure, settings.members, settings.localization)
+            method = "perturbed" if is_large else "sqrt"
+        inflation = 0 if settings.inflation == "auto" else settings.inflation
+        return native(*parts, self._localization, method=method, iterates=iterates, inflation=inflation, **shared)
 
     def _warn(self, batch: Batch, rows: Rows) -> None:
         """An observation's weight is its innovation's size over its error."""

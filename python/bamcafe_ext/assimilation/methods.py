@@ -6,21 +6,28 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.resources import require_memory
-from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
 from bamcafe_ext.assimilation.kalman import KalmanSmoother
 from bamcafe_ext.assimilation.particle import ParticleSmoother
 from bamcafe_ext.assimilation.problem import Problem, Settings
-from bamcafe_ext.assimilation.smoother import Smoother, Snapshot, labelled
+from bamcafe_ext.assimilation.smoother import REVISABLE, Smoother, Snapshot, labelled
+from bamcafe_ext.assimilation.stepping import explained, warn_of_step
 from bamcafe_ext.assimilation.store import smooth_into_store, stored_settings
+from bamcafe_ext.assimilation.trouble import warn_of_trouble
 from bamcafe_ext.models.integration import DivergenceError
 from bamcafe_ext.models.model import Model
 from bamcafe_ext.observing.observations import Observations, record_of
 
-_KINDS: dict[str, type[Smoother]] = {"sqrt": KalmanSmoother, "perturbed": KalmanSmoother, "particle": ParticleSmoother}
+_KINDS: dict[str, type[Smoother]] = {
+    "sqrt": KalmanSmoother,
+    "perturbed": KalmanSmoother,
+    "iterative": KalmanSmoother,
+    "particle": ParticleSmoother,
+}
 
 
 class Past(NamedTuple):
@@ -29,6 +36,12 @@ class Past(NamedTuple):
     problem: Problem
     posterior: xr.Dataset
     snapshot: Snapshot
+    earlier: Snapshot | None  # before the rows that may still be revised
+
+    def values(self) -> np.ndarray:
+        """The record's (time, column), with a gap for each outlier that was skipped."""
+        values = self.problem.record.rows.values
+        return np.where(self.posterior["skipped"].values, np.nan, values) if "skipped" in self.posterior else values
 
 
 def smoother_for(problem: Problem) -> Smoother:
@@ -40,17 +53,18 @@ def smooth(
     obs: Observations,
     *,
     members: int | None = None,
-    lag: int = 16,
+    lag: int | None = None,
     trajectories: int | None = None,
     method: str = "auto",
-    inflation: float = 1.0,
+    inflation: float | str = "auto",
     localization: float | str | None = "auto",
-    taper: str = "gaspari-cohn",
+    taper: str | None = None,
+    outliers: str | None = None,
     x0: Any = None,
     variables: Sequence[str] | None = None,
     dt: float | None = None,
     scheme: str | None = None,
-    dtype: str = "float64",
+    dtype: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -63,18 +77,22 @@ def smooth(
     obs : Observations
     members : int, optional
         By default 300, or 2,000 particles.
-    lag : int
-        How many earlier rows each observation corrects. With 0, this is the filter.
+    lag : int, optional
+        How many earlier rows each observation corrects, by default 16. With 0, this is the filter.
     trajectories : int, optional
         How many members' paths to return: by default 50, or all if there are fewer.
-    method : "auto", "sqrt", "perturbed" or "particle"
-        A Kalman analysis by the symmetric square root or by perturbed observations, or weights and resampling. "auto"
-        takes particles for a small model that is observed through a law.
-    inflation : float
-        Multiplies the current anomalies after each analysis. Lagged states are left alone.
+    method : "auto", "sqrt", "perturbed", "iterative" or "particle"
+        A Kalman analysis by the symmetric square root or by perturbed observations; one that is iterated, for strong
+        nonlinearity between rows; or weights and resampling. "auto" chooses from the model and the record.
+    inflation : float or "auto"
+        Multiplies the current anomalies after each analysis. Lagged states are left alone. "auto" estimates it from
+        the innovations, as the record goes by.
     localization : float, None or "auto"
-        The taper's half-width. "auto" is 4 for a model with sites or positions, and none for any other.
-    taper : "gaspari-cohn" or "boxcar"
+        The taper's half-width. For a model with sites or positions, "auto" chooses it from the record and `members`.
+    taper : "gaspari-cohn" or "boxcar", optional
+        By default the first.
+    outliers : "warn" or "skip", optional
+        A value that the forecast cannot explain is named in a warning. "skip" also leaves it out.
     x0 : array (member, variable), optional
         The prior for the first row. By default, the model's climate.
     variables : list of str, optional
@@ -82,7 +100,8 @@ def smooth(
     dt, scheme, dtype, seed, threads
         As in `simulate`. One seed gives the same numbers on any number of threads.
     store : path, optional
-        Stream the result to this Zarr store, and return it lazily. The same call resumes an interrupted run.
+        Stream the result to this Zarr store, and return it lazily. The same call resumes an interrupted run. A
+        setting that is left out or "auto" takes the value of a store that exists.
 
     Returns
     -------
@@ -90,7 +109,8 @@ def smooth(
         ``samples`` (time, member, variable), ``smoothed_mean`` and ``smoothed_std`` (time, variable), given the
         observations up to `lag` rows later; ``filtered_samples``, ``filtered_mean`` and ``filtered_std``, given those
         so far; ``innovation`` and its expected size ``innovation_std`` (time, observed); ``log_likelihood`` (time).
-        Particles also give their ``effective_size`` (time).
+        Particles also give their ``effective_size`` (time), an estimated ``inflation`` is given by time, and outliers
+        that were left out are marked in ``skipped`` (time, observed).
 
     Examples
     --------
@@ -113,6 +133,7 @@ def smooth(
         inflation=inflation,
         localization=localization,
         taper=taper,
+        outliers=outliers,
         variables=variables,
         dt=dt,
         scheme=scheme,
@@ -125,21 +146,23 @@ def smooth(
 
 def sample_past(problem: Problem, store: str | os.PathLike[str] | None) -> Past:
     smoother = smoother_for(problem)
-    return Past(problem, _posterior(smoother, store), smoother.snapshot())
+    return Past(problem, _posterior(smoother, store), smoother.snapshot(), smoother.earlier)
 
 
 def _posterior(smoother: Smoother, store: str | os.PathLike[str] | None) -> xr.Dataset:
     """Take a new smoother through its record, and leave it at the last row."""
+    smoother.pause = max(len(smoother.problem.record.rows) - REVISABLE, 1)
     try:
         result = _in_memory(smoother) if store is None else smooth_into_store(smoother, Path(store))
-    except DivergenceError:
+    except DivergenceError as error:
         # Data in the wrong units throw a nonlinear model so far out that it diverges, and no shorter step mends that.
         rows = smoother.problem.record.rows
         first_value = smoother.problem.with_rows(rows[: 1 + next(iter(rows.observed()), 0)])
         with suppress(DivergenceError):
-            warn_of_misfit(_in_memory(smoother_for(first_value.with_settings(lag=0, trajectories=0))))
-        raise
-    warn_of_misfit(result)
+            warn_of_trouble(_in_memory(smoother_for(first_value.with_settings(lag=0, trajectories=0))), first_value)
+        raise explained(error, smoother.problem, smoother_for) from None
+    warn_of_trouble(result, smoother.problem)
+    warn_of_step(smoother, smoother_for)
     return result
 
 

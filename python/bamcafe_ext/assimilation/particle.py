@@ -11,4 +11,4 @@ class ParticleSmoother(Smoother):
     """cpp/include/bamcafe/analysis/particles.hpp has the method."""
 
     def _allocate(self, native: Any, *parts: Any, **shared: Any) -> "core.Smoother64":
-        return native(*parts, GLOBAL, inflation=1, **shared)
+        return native(*parts, GLOBAL, method="particle", iterates=False, inflation=1, **shared)

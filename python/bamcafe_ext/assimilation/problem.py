@@ -10,6 +10,7 @@ import numpy as np
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss, positive, whole
 from bamcafe_ext._runtime.resources import resolve_threads
 from bamcafe_ext._runtime.seeds import resolve_seed
+from bamcafe_ext.assimilation.localization import chosen_radius
 from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.data.inputs import Timetable
 from bamcafe_ext.data.records import Rows
@@ -20,9 +21,9 @@ from bamcafe_ext.observing.measurement import Measurement
 from bamcafe_ext.observing.record import Record
 
 _MOST_MEMBERS = 10**8
-_AUTO_RADIUS = 4.0
 _TRAJECTORIES = 50
-_MEMBERS = {"sqrt": 300, "perturbed": 300, "particle": 2000}
+_MEMBERS = {"sqrt": 300, "perturbed": 300, "iterative": 300, "particle": 2000}
+_MEMBERS_FOR_EACH = 6  # variable, from which an ensemble is large
 # Particles serve up to these numbers of variables and of columns, and from this many members.
 _FEW_VARIABLES, _FEW_COLUMNS, _MANY_MEMBERS = 16, 4, 200
 
@@ -38,7 +39,7 @@ class Settings:
     lag: int
     trajectories: int
     method: str
-    inflation: float
+    inflation: float | str
     localization: float | None
     taper: str
     variables: list[str]
@@ -46,6 +47,7 @@ class Settings:
     scheme: str
     dtype: str
     seed: int
+    outliers: str = "warn"
 
     @classmethod
     def checked(
@@ -56,16 +58,17 @@ class Settings:
         /,
         *,
         members: int | None = None,
-        lag: int = 16,
+        lag: int | None = None,
         trajectories: int | None = None,
         method: str = "auto",
-        inflation: float = 1.0,
+        inflation: float | str = "auto",
         localization: float | str | None = "auto",
-        taper: str = "gaspari-cohn",
+        taper: str | None = None,
         variables: Any = None,
         dt: float | None = None,
         scheme: str | None = None,
-        dtype: str = "float64",
+        dtype: str | None = None,
+        outliers: str | None = None,
         seed: int | None = None,
         **unknown: Any,
     ) -> Self:
@@ -74,38 +77,68 @@ class Settings:
         for name in unknown:
             known = [field.name for field in dataclasses.fields(cls)]
             raise TypeError(f"{name!r} is not a setting of the smoother ({listed(known, 12)}).{near_miss(name, known)}")
-        run = Integration.checked(
-            model, dt, scheme, dtype, resolve_seed(stored.get("seed") if seed is None else seed), 1
+
+        def kept(name: str, value: Any, usual: Any = None) -> Any:
+            return stored.get(name, usual) if value is None else value
+
+        how = kept("dt", dt), kept("scheme", scheme), kept("dtype", dtype, "float64"), resolve_seed(kept("seed", seed))
+        structure = (run := Integration.checked(model, *how, 1)).structure
+        if (members := kept("members", members)) is not None:
+            members = whole("members", members, 2, _MOST_MEMBERS)
+        method, inflation, localization = (
+            stored.get(name, value) if isinstance(value, str) and value == "auto" else value
+            for name, value in (("method", method), ("inflation", inflation), ("localization", localization))
         )
-        members = stored.get("members") if members is None else whole("members", members, 2, _MOST_MEMBERS)
-        radius, inflation = _radius(localization, run.structure), positive("inflation", inflation)
+        inflation = (
+            choice("inflation, if it is not a number,", inflation, ("auto",))
+            if isinstance(inflation, str)
+            else positive("inflation", inflation)
+        )
+        radius, is_plain = (
+            _radius(localization, structure, record, members or _MEMBERS["sqrt"]),
+            inflation in (1, "auto"),
+        )
         if choice("method", method, ("auto", *_MEMBERS)) == "auto":
-            is_plain = radius is None and inflation == 1 and (members or _MANY_MEMBERS) >= _MANY_MEMBERS
-            method = stored.get("method") or (
-                "particle" if is_plain and _suits_particles(run.structure, record) else "sqrt"
-            )
+            method = "perturbed" if suits_perturbations(structure, members or _MEMBERS["sqrt"], radius) else "sqrt"
+            if (
+                is_plain
+                and radius is None
+                and (members or _MANY_MEMBERS) >= _MANY_MEMBERS
+                and _suits_particles(structure, record)
+            ):
+                method = "particle"
         if method == "particle":
-            if inflation != 1 or (radius is not None and localization != "auto"):
+            if not is_plain or (radius is not None and localization != "auto"):
                 raise ValueError("The particle smoother takes no inflation or localization. Leave them out.")
-            radius = None
-        members = members or _MEMBERS[choice("method", method, tuple(_MEMBERS))]
-        trajectories = min(members, _TRAJECTORIES) if trajectories is None else whole("trajectories", trajectories, 0)
+            radius, inflation = None, 1.0
+        members = members or _MEMBERS[method]
+        if trajectories is None:
+            trajectories = min(members, stored.get("trajectories", _TRAJECTORIES))
+        trajectories = whole("trajectories", trajectories, 0)
+        if variables is None and stored and all(name in structure.places for name in stored["variables"]):
+            variables = stored["variables"]
         if trajectories > members:
             raise ValueError(f"trajectories is {trajectories}, but there are only {members} members. Ask for fewer.")
         return cls(
             members,
-            whole("lag", lag, 0),
+            whole("lag", kept("lag", lag, 16), 0),
             trajectories,
             method,
             inflation,
             radius,
-            choice("taper", taper, ("gaspari-cohn", "boxcar")),
+            choice("taper", kept("taper", taper, "gaspari-cohn"), ("gaspari-cohn", "boxcar")),
             run.structure.named(variables),
             run.dt,
             run.scheme,
             run.dtype,
             run.seed,
+            choice("outliers", kept("outliers", outliers, "warn"), ("warn", "skip")),
         )
+
+    def for_likelihood(self) -> Self:
+        """The filter alone. Estimated inflation would hide the very misfit that a likelihood is to measure."""
+        inflation = 1.0 if self.inflation == "auto" else self.inflation
+        return dataclasses.replace(self, lag=0, trajectories=0, variables=[], inflation=inflation)
 
     def recorded(self) -> dict[str, Any]:
         """For a result's attributes. xarray reserves the name dtype, and the variables are a coordinate."""
@@ -152,6 +185,9 @@ class Problem:
     def measurements(self) -> list[Measurement]:
         return self.record.instruments.measurements(self.structure)
 
+    def limits(self) -> list[tuple[float, float]]:
+        return [measurement.limit for measurement in self.measurements()]
+
     def with_rows(self, rows: Rows) -> Self:
         return dataclasses.replace(self, record=self.record.with_rows(rows))
 
@@ -170,11 +206,16 @@ def _suits_particles(structure: Structure, record: Record | None) -> bool:
     return is_small and any(column in structure.laws for column in columns)
 
 
-def _radius(localization: Any, structure: Structure) -> float | None:
+def suits_perturbations(structure: Structure, members: int, radius: float | None) -> bool:
+    """In a large ensemble of a nonlinear model, the square root gathers the spread in a few outlying members."""
+    return not structure.is_linear and radius is None and members >= _MEMBERS_FOR_EACH * len(structure.variables)
+
+
+def _radius(localization: Any, structure: Structure, record: Record | None, members: int) -> float | None:
     has_positions = structure.space.positions is not None
     if isinstance(localization, str):
         wanted = choice("localization, if it is not a number,", localization, ("auto", "none")) == "auto"
-        return _AUTO_RADIUS if wanted and has_positions else None
+        return chosen_radius(structure, record, members) if wanted and has_positions else None
     if localization is None:
         return None
     radius = positive("localization", localization)

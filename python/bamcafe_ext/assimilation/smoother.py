@@ -2,21 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bamcafe_ext._native import core
-from bamcafe_ext._runtime.progress import Report
+from bamcafe_ext._runtime.progress import Report, part
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext._runtime.seeds import Purpose
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.records import Rows
+from bamcafe_ext.models.integration import DivergenceError, Integration
 from bamcafe_ext.models.starts import climate, for_members, given_start
-from bamcafe_ext.models.stepper import SAVED, at_rest
+from bamcafe_ext.models.stepper import SAVED
 
 DIMENSIONS = {
     "filtered_samples": ("time", "member", "variable"),
@@ -29,7 +30,10 @@ DIMENSIONS = {
     "innovation_std": ("time", "observed"),
     "log_likelihood": ("time",),
     "effective_size": ("time",),
+    "inflation": ("time",),
+    "skipped": ("time", "observed"),
 }
+REVISABLE = 16  # the last rows, whose values may still come or change
 
 
 class Summary(NamedTuple):
@@ -52,6 +56,14 @@ class Batch(NamedTuple):
     innovation_std: np.ndarray  # (time, column)
     log_likelihood: np.ndarray  # (time,)
     effective_size: np.ndarray | None  # (time,), where members have weights
+    inflation: np.ndarray | None  # (time,), where it is estimated
+    skipped: np.ndarray | None  # (time, column), where outliers are
+
+    def up_to(self, rows: int) -> "Batch":
+        """Its summaries end after so many of its rows."""
+        later = len(self.log_likelihood) - rows
+        smoothed = self.smoothed.rows(slice(len(self.smoothed.mean) - later))
+        return self._replace(filtered=self.filtered.rows(slice(rows)), smoothed=smoothed)
 
     def by_name(self) -> dict[str, np.ndarray]:
         """Each with one row for each of the batch's own rows."""
@@ -68,6 +80,7 @@ class Snapshot:
     cycles: int
     state: np.ndarray  # (member, variable)
     window: np.ndarray  # (time, member, kept variable): the last `lag` times
+    memory: np.ndarray | None = None  # what the inflation, the gate and the iterations go on from
 
 
 class Smoother(ABC):
@@ -76,6 +89,8 @@ class Smoother(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings, self.run = problem, problem.settings, problem.integration()
         self._time, self._measurements, settings = 0.0, problem.measurements(), problem.settings
+        self.earlier: Snapshot | None = None  # on the way, it keeps the one after `pause` cycles
+        self.pause = 0
         rows = 6 * len(problem.model.variables) + (settings.lag + 1) * len(settings.variables)
         require_memory(
             8 * settings.members * (rows + 6 * len(problem.record.columns)),
@@ -96,7 +111,6 @@ class Smoother(ABC):
             structure.stepper.equation,
             [measurement.native for measurement in self._measurements],
             self.problem.record.instruments.correlation,
-            method=settings.method,
             members=settings.members,
             lag=settings.lag,
             trajectories=settings.trajectories,
@@ -106,6 +120,8 @@ class Smoother(ABC):
             model_purpose=Purpose.SMOOTHER,
             perturbation_purpose=Purpose.PERTURBATION,
             threads=self.run.threads,
+            limits=self.problem.limits() if settings.outliers == "skip" else [],
+            move=None if structure.stepper.is_native else partial(_moved, self.run),
         )
 
     @property
@@ -131,12 +147,14 @@ class Smoother(ABC):
         self._core.state = np.ascontiguousarray(state, self.run.dtype)
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._time, self._core.cycles, self._core.state, self._core.window())
+        return Snapshot(self._time, self._core.cycles, self._core.state, self._core.window(), self._core.memory)
 
     def restore(self, snapshot: Snapshot) -> None:
         self._time = snapshot.time
         self._core.state = np.ascontiguousarray(snapshot.state, self.run.dtype)
         self._core.restore_window(snapshot.cycles, np.ascontiguousarray(snapshot.window, self.run.dtype))
+        if snapshot.memory is not None:
+            self._core.memory = snapshot.memory
 
     def bytes_per_row(self) -> int:
         each = (self.settings.trajectories + 2) * len(self.settings.variables)
@@ -152,30 +170,46 @@ class Smoother(ABC):
             """How many times have left the lag window after `count` of these rows."""
             return max(before + count - lag, 0) - max(before - lag, 0)
 
-        def cycles(first: int, last: int, legs: np.ndarray, report: Report | None) -> tuple[np.ndarray, ...]:
+        def cycles(first: int, last: int) -> tuple[np.ndarray, ...]:
             these, final = slice(first, last), slice(finished(first), finished(last))
             observed = (rows.values[these], np.ascontiguousarray(rows.error_std[these]))
+            edges, share = (
+                np.append(0, np.flatnonzero(legs[:, SAVED]) + 1),
+                report and part(report, first, last - first, len(rows)),
+            )
             with self.run.naming_divergence():
-                return self._core.run(legs, *observed, filtered.rows(these), smoothed.rows(final), report)
+                results = self._core.run(
+                    legs[edges[first] : edges[last]], *observed, filtered.rows(these), smoothed.rows(final), share
+                )
+            self._time = float(times[last - 1]) if last else self._time
+            return results
 
-        if not self.run.structure.stepper.is_native and len(rows):
-            parts, everything = [], range(len(self.run.model.variables))
-            for row, leg in enumerate(np.split(legs, np.flatnonzero(legs[:-1, SAVED]) + 1)):
-                (self._core.state,) = self.run.paths(self.state, leg, everything, Purpose.SMOOTHER, cycle=before + row)
-                parts.append(cycles(row, row + 1, at_rest(leg), None))
-                if report:
-                    report((row + 1) / len(rows))
-            innovations = tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        if 0 < (pause := self.pause - before) <= len(rows):
+            early, self.earlier, late = cycles(0, pause), self.snapshot(), cycles(pause, len(rows))
+            results = [np.concatenate(pair) for pair in zip(early, late, strict=True)]
         else:
-            innovations = cycles(0, len(rows), legs, report)
+            results = list(cycles(0, len(rows)))
         self._core.describe_pending(smoothed.rows(slice(finished(len(rows)), None)))
-        self._time = float(times[-1]) if len(rows) else self._time
-        return Batch(filtered, smoothed, *innovations)
+        batch, settings = Batch(filtered, smoothed, *results), self.settings
+        return batch._replace(
+            inflation=batch.inflation if settings.inflation == "auto" else None,
+            skipped=batch.skipped if settings.outliers == "skip" else None,
+        )
 
     def _empty(self, rows: int) -> Summary:
         variables, dtype = len(self.settings.variables), self.run.dtype
         samples = np.empty((rows, self.settings.trajectories, variables), dtype)
         return Summary(samples, np.empty((rows, variables), dtype), np.empty((rows, variables), dtype))
+
+
+def _moved(run: Integration, state: np.ndarray, legs: np.ndarray, purpose: int, cycle: int) -> np.ndarray | None:
+    """The core calls this to step a model that it cannot step itself."""
+    try:
+        return run.paths(state, legs, range(state.shape[1]), Purpose(purpose), cycle=cycle)[0]
+    except DivergenceError:
+        if purpose != Purpose.SILENCE:  # else it is an iteration, which the core gives up
+            raise
+        return None
 
 
 def labelled(values: dict[str, Any], labels: np.ndarray, problem: Problem) -> xr.Dataset:

@@ -8,6 +8,7 @@ replaced atomically. After a kill, the block that was under way is simply done a
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ from bamcafe_ext.storage.folder import Folder
 _BLOCK_BYTES = 1 << 23
 _LONGEST_BLOCK = 500
 _KEEP_LESS = "keep fewer trajectories or variables"
+_EARLIER = "earlier_"
 _PROJECTIONS = 4
 _ROUNDING = 1e-6  # of the state: a function may compute in single precision, and resume on another kind of CPU
 
@@ -61,12 +63,20 @@ def _resume(folder: Folder, smoother: Smoother, wanted: dict[str, Any]) -> int:
     with folder.checkpoint() as saved:
         if saved is None:
             return 0
-        done = int(saved["cycles"])
-        (time,) = smoother.run.clock.times(smoother.problem.record.rows.labels[[done - 1]])
-        smoother.restore(Snapshot(float(time), done, saved["state"], saved["window"]))
+        smoother.restore(_snapshot(saved, "", smoother))
+        smoother.earlier = _snapshot(saved, _EARLIER, smoother) if f"{_EARLIER}cycles" in saved else None
+        done = smoother.cycles
     for name, array in _templates(smoother).items():
         folder.require_chunks(name, array, done, found["block"])
     return done
+
+
+def _snapshot(saved: Mapping[str, np.ndarray], prefix: str, smoother: Smoother) -> Snapshot:
+    cycles = int(saved[f"{prefix}cycles"])
+    (time,) = smoother.run.clock.times(smoother.problem.record.rows.labels[[cycles - 1]])
+    return Snapshot(
+        float(time), cycles, saved[f"{prefix}state"], saved[f"{prefix}window"], saved.get(f"{prefix}memory")
+    )
 
 
 def _finish(folder: Folder, smoother: Smoother, wanted: dict[str, Any]) -> None:
@@ -89,7 +99,10 @@ def _finish(folder: Folder, smoother: Smoother, wanted: dict[str, Any]) -> None:
             last = min(first + block, len(rows))
             for name, values in _block(smoother, rows, first, last, part(report, first, last - first, len(rows))):
                 folder.write_chunk(name, first // block, values, block)
-            folder.write_checkpoint(vars(smoother.snapshot()))
+            earlier = vars(smoother.earlier) if smoother.earlier and smoother.pause <= last else {}
+            folder.write_checkpoint(
+                vars(smoother.snapshot()) | {_EARLIER + name: each for name, each in earlier.items()}
+            )
 
 
 def _block(smoother: Smoother, rows: Rows, first: int, last: int, report: Report) -> list[tuple[str, np.ndarray]]:

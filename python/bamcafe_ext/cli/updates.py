@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.atomic import replacing
-from bamcafe_ext.assimilation.diagnostics import FAR_TOO_LARGE_ONCE, normalised_innovations
+from bamcafe_ext.assimilation.diagnostics import normalised_innovations
+from bamcafe_ext.assimilation.trouble import FAR_TOO_LARGE_ONCE
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data, Presentation, Reading
 from bamcafe_ext.cli.configuration.setup import Setup, blaming, check_presentation
@@ -56,7 +57,7 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
 
 
 def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
-    """What is assimilated cannot be taken back, so a wild value must not cost the only copy of the forecaster."""
+    """What is assimilated cannot be taken back for long, so a wild value must not cost the only copy of the forecaster."""
     surprise = abs(normalised_innovations(update).to_series())
     if not (wild := surprise[surprise > FAR_TOO_LARGE_ONCE]).size:
         return

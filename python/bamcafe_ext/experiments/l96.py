@@ -122,7 +122,9 @@ def run(
     setup = REDUCED if reduced else FULL
     twin = Twin(setup, seed, recipe, leads, client, stages)
     paper = twin.recipe.base == "paper"
-    smoother: dict[str, Any] = {"dtype": "float32"} | ({"localization": 3, "taper": "boxcar"} if paper else {})
+    smoother: dict[str, Any] = {"dtype": "float32"} | (
+        {"localization": 3, "taper": "boxcar"} if paper else {"localization": 4}
+    )
     ring: dict[str, Any] = {"sites": len(setup.variables), "dt": setup.perfect.dt}
     one_layer, sp = bc.models.Lorenz96(**ring), bc.models.Lorenz96SP(**ring)
 

@@ -28,6 +28,7 @@ from bamcafe_ext.verification import score_starts, summarize
 
 Leads = int | Sequence[int] | None
 
+_SMOOTHER = {"method": "sqrt", "inflation": 1.0}  # the experiments test the paper's claims, so nothing adapts
 _SPIN_UP_ROWS = 200  # the filter forgets its start within a few decorrelation times, each about 15 rows
 _BATCH_VALUES = 1 << 26  # 270 MB in single precision
 _KEPT_RESIDUALS = 1000
@@ -60,7 +61,8 @@ class Twin(TwinResults):
     def add_model(self, name: str, model: Model, **smoother: Any) -> None:
         """A model's own ensemble, from its own filter."""
         obs = self.observations(first=self.setup.training_rows - _SPIN_UP_ROWS)
-        settings: dict[str, Any] = {"members": self.setup.members, "trajectories": self.setup.members} | smoother
+        settings: dict[str, Any] = {"members": self.setup.members, "trajectories": self.setup.members}
+        settings |= _SMOOTHER | smoother
 
         def trial(seed: int) -> xr.Dataset:
             states = bc.smooth(model, obs, lag=0, seed=seed, **settings)["filtered_samples"].sel(time=self.starts)
@@ -70,7 +72,8 @@ class Twin(TwinResults):
 
     def add_forecaster(self, name: str, model: Model, recipe: bc.Recipe | None = None, **smoother: Any) -> None:
         """The paper's method, with `model` as its prior: the network alone, fitted on the training observations."""
-        settings: dict[str, Any] = {"members": self.setup.members, "variables": self.setup.variables} | smoother
+        settings: dict[str, Any] = {"members": self.setup.members, "variables": self.setup.variables}
+        settings |= _SMOOTHER | smoother
         recipe = dataclasses.replace(recipe or self.recipe, pretrain=bool((recipe or self.recipe).pretrain))
         forecaster = bc.Forecaster(model, self.leads, source="network", recipe=recipe, seed=self.seed, **settings)
         self._add(name, lambda seed: self._forecaster_trial(forecaster, seed))

@@ -1,6 +1,5 @@
 """Fits a model's parameters to the observations alone."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -99,8 +98,9 @@ def calibrate(
         raise ValueError(
             f"Fitting {len(axes)} parameters needs more rows with a value than that. Give a longer record."
         )
-    only_filter = dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
-    return calibrated(Trial(Problem(model, record, only_filter, threads, x0), axes), require_client(client))
+    return calibrated(
+        Trial(Problem(model, record, settings.for_likelihood(), threads, x0), axes), require_client(client)
+    )
 
 
 def calibrated(trial: Trial, client: Any) -> Calibration:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from bamcafe_ext._runtime.cluster import on_workers
 from bamcafe_ext._runtime.progress import Report
-from bamcafe_ext._runtime.resources import resolve_threads
+from bamcafe_ext._runtime.resources import resolve_threads, thread_pool
 from bamcafe_ext.assimilation.methods import smoother_for
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.assimilation.smoother import Smoother
@@ -88,7 +87,7 @@ class Bench:
         if threads < 2 or not jobs[0][0].problem.structure.stepper.is_native:
             return [self._counted(job, job[0].attempt(job[1])) for job in jobs]
         each = resolve_threads(self.threads) // threads
-        with ThreadPoolExecutor(threads) as pool:  # one small filter cannot keep the cores busy
+        with thread_pool(threads) as pool:  # one small filter cannot keep the cores busy
             return list(
                 map(self._counted, jobs, pool.map(lambda job: job[0].changed(threads=each).attempt(job[1]), jobs))
             )

@@ -31,8 +31,8 @@ class Autoregression(Source):
     def learned(cls, past: Past, course: Course, client: Any) -> Self:
         request, steps = course.request, course.steps
         outcomes, errors = course.outcomes(past, request.variables)
-        rows = past.problem.record.rows[-len(outcomes.positions) :]
-        seen = History(outcomes.positions, rows.values, rows.error_std)
+        last = slice(-len(outcomes.positions), None)
+        seen = History(outcomes.positions, past.values()[last], past.problem.record.rows.error_std[last])
         inputs = partial(inputs_at, past.problem.integration(), steps)
         regression = Regression.fitted(seen, outcomes, inputs, steps, request.leads, course.draws)
         return cls(regression, request.variables, errors)

@@ -93,7 +93,7 @@ class Course:
         record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
         values = first_path(past.posterior.isel(time=last).sel(variable=variables))
         rows, errors = record.rows[last], np.zeros(len(variables))
-        seen = History(self.steps.positions(rows.labels), rows.values, rows.error_std)
+        seen = History(self.steps.positions(rows.labels), past.values()[last], rows.error_std)
         seen, places = seen.within(seen.limits()), {name: place for place, name in enumerate(variables)}
         for column, weights in enumerate(record.instruments.in_variables(past.problem.structure.drawn).values()):
             (name, weight), *others = weights.items()

@@ -15,7 +15,6 @@ from bamcafe_ext._runtime.arguments import choice, shown, whole
 from bamcafe_ext._runtime.cluster import require_client
 from bamcafe_ext._runtime.progress import progress
 from bamcafe_ext._runtime.resources import resolve_threads
-from bamcafe_ext.assimilation.diagnostics import warn_of_misfit
 from bamcafe_ext.assimilation.methods import Past, sample_past
 from bamcafe_ext.assimilation.problem import Problem, Settings
 from bamcafe_ext.assimilation.store import stored_settings
@@ -170,15 +169,12 @@ class Forecaster:
     def update(self, obs: Observations) -> Self:
         """Assimilate the rows of `obs` after the last real value seen so far, with no retraining.
 
-        `obs` may repeat the earlier record. Earlier values that were revised give a warning. Its inputs for later
-        times replace those known so far.
+        `obs` may repeat the earlier record. A value in the last 16 rows that is late or revised is assimilated too, and
+        an older one gives a warning. Its inputs for later times replace those known so far.
         """
         fitted, record = fitted_of(self), record_of(obs)
-        present, posterior = fitted.present.knowing(record), fitted.last_update
-        if len(new := present.record.with_rows(present.later_rows(record)).up_to_last_value().rows):
-            present, posterior = present.moved_on(new)
-            warn_of_misfit(posterior)
-        self._fitted = dataclasses.replace(fitted, present=present, last_update=posterior)
+        present, posterior = fitted.present.knowing(record).updated(record)
+        self._fitted = dataclasses.replace(fitted, present=present, last_update=posterior or fitted.last_update)
         return self
 
     def hindcast(self, obs: Observations, starts: Any) -> Forecast:
@@ -228,7 +224,7 @@ class Forecaster:
             # What cannot forecast or be updated is refused now.
             (issuer := Issuer(source, self.variables, starts=1)).issue(0, present.start().holding_inputs())
             issuer.forecast(present)
-            present.smoother()
+            present.smoother(), present.smoother(present.earlier)
         return self
 
     def _settled(self, record: Record | None, stored: dict[str, Any], seed: int | None) -> tuple[Settings, int]:

@@ -1,23 +1,24 @@
 """Step 3 of the method: the ensemble as it stands now, and its recent past."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from bamcafe_ext._runtime.arguments import choice, listed, whole
+from bamcafe_ext._runtime.arguments import choice, listed, number, whole
 from bamcafe_ext._runtime.progress import Report, progress
 from bamcafe_ext.assimilation.methods import Past, smoother_for
 from bamcafe_ext.assimilation.problem import Problem, Settings
-from bamcafe_ext.assimilation.smoother import Batch, Smoother, Snapshot, labelled
+from bamcafe_ext.assimilation.smoother import REVISABLE, Batch, Smoother, Snapshot, labelled
+from bamcafe_ext.assimilation.trouble import warn_of_trouble
 from bamcafe_ext.data.clock import nearest
 from bamcafe_ext.data.inputs import Inputs
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.data.steps import TOLERANCE, Steps
+from bamcafe_ext.forecasting.revisions import SAME, merged, news_in
 from bamcafe_ext.learning.lags import History
 from bamcafe_ext.models.description import describe, rebuild, require_size
 from bamcafe_ext.models.integration import Integration
@@ -27,7 +28,6 @@ from bamcafe_ext.observing.record import Record
 from bamcafe_ext.storage.archive import finite, require
 
 _BYTES_AT_ONCE = 16 << 20
-_SAME = 1e-6  # of a step
 
 
 @dataclass(frozen=True)
@@ -98,18 +98,79 @@ def inputs_at(run: Integration, steps: Steps, ends: np.ndarray) -> np.ndarray:
 
 
 def follow(
-    smoother: Smoother, steps: Steps, recent: Recent, rows: Rows, done: int, counts: np.ndarray, report: Report
+    smoother: Smoother,
+    steps: Steps,
+    recent: Recent,
+    rows: Rows,
+    values: np.ndarray,
+    done: int,
+    counts: np.ndarray,
+    report: Report,
 ) -> Iterator[Start]:
-    """The start after each of the increasing `counts` of `rows`, for a smoother that has `done` some of them."""
-    positions, first = steps.positions(rows.labels), done
+    """The start after each of the increasing `counts` of `rows`, for a smoother that has `done` some of them.
+
+    `values` are those of the rows, less the outliers that were skipped so far.
+    """
+    positions, values, first = steps.positions(rows.labels), values.copy(), done
     at_once = max(1, _BYTES_AT_ONCE // smoother.bytes_per_row())
     for count in counts.tolist():
         while done < count:
             these = slice(done, done := min(count, done + at_once))
-            recent = recent.extended(positions[these], smoother.assimilate(rows[these]), smoother.settings.lag)
+            recent = recent.extended(positions[these], batch := smoother.assimilate(rows[these]), smoother.settings.lag)
+            if batch.skipped is not None:
+                values[these][batch.skipped] = np.nan
             report((done - first) / (counts[-1] - first))
-        seen = History(positions[:count], rows.values[:count], rows.error_std[:count])
+        seen = History(positions[:count], values[:count], rows.error_std[:count])
         yield Start(smoother.run, steps, rows.labels[[count - 1]], smoother.state, recent, seen, smoother.cycles)
+
+
+class Moment(NamedTuple):
+    """All that is needed to go on from one row."""
+
+    snapshot: Snapshot
+    recent: Recent
+
+    @classmethod
+    def of(cls, past: Past, snapshot: Snapshot, steps: Steps, variables: list[str], kind: str, length: int) -> Self:
+        """It follows only `variables`, of which a store may hold more."""
+        positions = steps.positions(past.problem.record.rows.labels)[: snapshot.cycles]
+        last = slice(_first_needed(positions, length, past.problem.settings.lag), len(positions))
+        kept = past.posterior.indexes["variable"].get_indexer(variables)
+        keys = ("samples", "smoothed_mean") if kind == "smoothed" else ("filtered_samples", "filtered_mean")
+        arrays = (past.posterior[key][last].values.take(kept, -1) for key in keys)
+        window = snapshot.window[..., kept]
+        return cls(dataclasses.replace(snapshot, window=window), Recent(kind, length, positions[last], *arrays))
+
+    @property
+    def position(self) -> float:
+        return float(self.recent.positions[-1])
+
+    def state(self) -> dict[str, Any]:
+        snapshot = self.snapshot
+        own = {"cycles": snapshot.cycles, "state": snapshot.state, "lag_window": snapshot.window}
+        return own | {"time": snapshot.time, "memory": snapshot.memory, "recent": vars(self.recent)}
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Any], problem: Problem, time: float) -> Self:
+        settings, given, cycles = problem.settings, state["recent"], whole("cycles", state["cycles"], 1, 2**53)
+        positions, kept = finite(given, "positions", None), len(settings.variables)
+        recent = Recent(
+            choice("kind", given["kind"], ("filtered", "smoothed")),
+            whole("length", given["length"], 1),
+            positions,
+            finite(given, "samples", len(positions), settings.trajectories, kept),
+            finite(given, "mean", len(positions), kept),
+        )
+        lag = min(settings.lag, cycles)
+        require((np.diff(positions) > 0).all() and len(positions) >= max(lag, 1), "the recent positions")
+        snapshot = Snapshot(
+            time,
+            cycles,
+            finite(state, "state", settings.members, len(problem.model.variables)),
+            finite(state, "lag_window", lag, settings.members, kept),
+            None if state.get("memory") is None else finite(state, "memory", None),
+        )
+        return cls(snapshot, recent)
 
 
 @dataclass(frozen=True)
@@ -118,35 +179,43 @@ class Present:
 
     problem: Problem  # with the record so far, up to its last real value
     steps: Steps
-    snapshot: Snapshot
-    recent: Recent
+    now: Moment
+    earlier: Moment  # from which late and revised values are assimilated again
+    skipped: np.ndarray  # (outlier, 2): the position and the column of each
 
     @classmethod
     def after(cls, past: Past, record: Record, steps: Steps, variables: list[str], kind: str, length: int) -> Self:
-        """It follows only `variables`, of which a store may hold more."""
-        positions = steps.positions(past.problem.record.rows.labels)
-        last = slice(_first_needed(positions, length, past.problem.settings.lag), None)
-        kept = past.posterior.indexes["variable"].get_indexer(variables)
-        keys = ("samples", "smoothed_mean") if kind == "smoothed" else ("filtered_samples", "filtered_mean")
-        recent = Recent(
-            kind, length, positions[last], *(past.posterior[key][last].values.take(kept, -1) for key in keys)
+        now, earlier = (
+            Moment.of(past, snapshot, steps, variables, kind, length)
+            for snapshot in (past.snapshot, past.earlier or past.snapshot)
         )
         problem = dataclasses.replace(past.problem.with_settings(variables=variables), record=record, x0=None)
-        return cls(problem, steps, dataclasses.replace(past.snapshot, window=past.snapshot.window[..., kept]), recent)
+        return cls(problem, steps, now, earlier, _skipped(past.posterior, steps))
 
     @property
     def record(self) -> Record:
         return self.problem.record
 
-    def smoother(self) -> Smoother:
+    @property
+    def recent(self) -> Recent:
+        return self.now.recent
+
+    def smoother(self, moment: Moment | None = None) -> Smoother:
         smoother = smoother_for(self.problem)
-        smoother.restore(self.snapshot)
+        smoother.restore((moment or self.now).snapshot)
         return smoother
 
     def start(self) -> Start:
-        rows, snapshot = self.record.rows, self.snapshot
-        seen, run = History(self.steps.positions(rows.labels), rows.values, rows.error_std), self.problem.integration()
-        return Start(run, self.steps, rows.labels[-1:], snapshot.state, self.recent, seen, snapshot.cycles)
+        rows, snapshot = self.record.rows, self.now.snapshot
+        seen = History(self.steps.positions(rows.labels), self._trusted(rows), rows.error_std)
+        return Start(
+            self.problem.integration(), self.steps, rows.labels[-1:], snapshot.state, self.recent, seen, snapshot.cycles
+        )
+
+    def _trusted(self, rows: Rows) -> np.ndarray:
+        values, (positions, columns) = rows.values.copy(), self.skipped.T
+        values[nearest(self.steps.positions(rows.labels), positions), columns.astype(int)] = np.nan
+        return values
 
     def knowing(self, other: Record) -> "Present":
         """With the inputs that `other` has for the times to come."""
@@ -168,40 +237,42 @@ class Present:
 
     def later_rows(self, other: Record) -> Rows:
         """The rows of `other` after those seen, in the fitted columns. It warns of earlier values that have changed."""
-        rows, seen = self.record.rows_of(other), self.record.rows
-        positions, known = self.steps.positions(rows.labels), self.steps.positions(seen.labels)
-        later = positions > known[-1] + _SAME
-        earlier, match = rows[~later], nearest(known, positions[~later], _SAME)
-        before = np.where(match[:, None] >= 0, seen.values[match], np.nan)
-        revised = ~np.isnan(earlier.values) & ~(np.abs(earlier.values - before) <= 1e-6 * np.abs(before))
-        revised &= positions[~later, None] >= known[0] - _SAME
-        if revised.any():
-            row, column = np.argwhere(revised)[0]
-            warnings.warn(
-                f"Earlier values were revised ({revised.sum():,} in all), first {self.record.columns[column]!r} at "
-                f"{self.record.clock.spell(earlier.labels[row])}. They are not assimilated again. "
-                "Fit again to use them.",
-                stacklevel=3,
-            )
-        self.problem.require_possible(rows[later])
-        return rows[later]
+        later = news_in(other, self.record, self.steps, np.inf).later
+        self.problem.require_possible(later)
+        return later
 
     def filled(self, rows: Rows) -> Rows:
-        return self.steps.fill(rows, after=self.recent.positions[-1])
+        return self.steps.fill(rows, after=self.now.position)
 
-    def moved_on(self, new: Rows) -> tuple["Present", xr.Dataset]:
-        """The present after some later rows, and their posterior."""
-        rows, smoother = self.filled(new), self.smoother()
+    def updated(self, other: Record) -> tuple["Present", xr.Dataset | None]:
+        """The present after what is new in `other`, and the posterior from the first row that changed."""
+        steps, (snapshot, recent), lag = self.steps, self.earlier, self.problem.settings.lag
+        later, revised = news_in(other, self.record, steps, reach := self.earlier.position)
+        later = self.record.with_rows(later).up_to_last_value().rows
+        if not len(later) + len(revised):
+            return self, None
+        self.problem.require_possible(revised + later)
+        problem = self.problem.with_rows(seen := merged(self.record.rows, revised, steps) + later)
+        rows = steps.fill(seen[steps.positions(seen.labels) > reach + SAME], after=reach)
+        positions, smoother = steps.positions(rows.labels), self.smoother(self.earlier)
+        final = max(len(rows) - REVISABLE, 0)
         with progress("Updating") as report:
+            smoother.pause = snapshot.cycles + final
             batch = smoother.assimilate(rows, report)
-        recent = self.recent.extended(self.steps.positions(rows.labels), batch, smoother.settings.lag)
-        present = Present(self.problem.with_rows(self.record.rows + new), self.steps, smoother.snapshot(), recent)
-        return present, labelled(batch.by_name(), rows.labels, self.problem)
+        now = Moment(smoother.snapshot(), recent.extended(positions, batch, lag))
+        earlier = self.earlier
+        if final and smoother.earlier:
+            earlier = Moment(smoother.earlier, recent.extended(positions[:final], batch.up_to(final), lag))
+        posterior = labelled(batch.by_name(), rows.labels, problem)
+        skipped = np.vstack([self.skipped[self.skipped[:, 0] <= reach + SAME], _skipped(posterior, steps)])
+        changed = steps.positions(revised.labels).min(initial=self.now.position + 2 * SAME)
+        warn_of_trouble(posterior, problem, first := int(np.searchsorted(positions, changed - SAME)))
+        return Present(problem, steps, now, earlier, skipped), posterior.isel(time=slice(first, None))
 
     def follow(self, rows: Rows, counts: np.ndarray, report: Report) -> Iterator[Start]:
         """The start after each of the increasing `counts` of the `filled` rows."""
-        seen = self.record.rows
-        return follow(self.smoother(), self.steps, self.recent, seen + rows, len(seen), len(seen) + counts, report)
+        done, rows = len(self.record.rows), self.record.rows + rows
+        return follow(self.smoother(), self.steps, self.recent, rows, self._trusted(rows), done, done + counts, report)
 
     def counts_of(self, starts: Any, rows: Rows) -> np.ndarray:
         """How many of the `filled` rows each start has seen."""
@@ -231,10 +302,9 @@ class Present:
             "settings": dataclasses.asdict(self.problem.settings),
             "record": self.record.state(),
             "steps": self.steps.state(),
-            "cycles": self.snapshot.cycles,
-            "state": self.snapshot.state,
-            "lag_window": self.snapshot.window,
-            "recent": vars(self.recent),
+            **self.now.state(),
+            "earlier": self.earlier.state(),
+            "skipped": self.skipped.tolist(),
         }
 
     @classmethod
@@ -246,29 +316,23 @@ class Present:
             Steps.restored(state["steps"]),
         )
         settings = Settings.checked(model, **state["settings"] | {"seed": int(state["settings"]["seed"])})
-        problem, last, given = (
-            Problem(model, record, settings, threads, None, steps),
-            record.rows.labels[-1:],
-            state["recent"],
-        )
-        positions, kept = finite(given, "positions", None), len(settings.variables)
-        recent = Recent(
-            choice("kind", given["kind"], ("filtered", "smoothed")),
-            whole("length", given["length"], 1),
-            positions,
-            finite(given, "samples", len(positions), settings.trajectories, kept),
-            finite(given, "mean", len(positions), kept),
-        )
-        require(abs(positions[-1] - steps.positions(last)[0]) < TOLERANCE, "the last position")
-        require((np.diff(positions) > 0).all() and len(positions) >= settings.lag, "the recent positions")
-        require(np.ptp(positions) >= recent.length - 1 - 2 * TOLERANCE, "the window")
-        snapshot = Snapshot(
-            float(problem.clock.times(last)[0]),
-            whole("cycles", state["cycles"], len(record.rows), 2**53),
-            finite(state, "state", settings.members, len(model.variables)),
-            finite(state, "lag_window", settings.lag, settings.members, kept),
-        )
-        return cls(problem, steps, snapshot, recent)
+        problem, last = Problem(model, record, settings, threads, None, steps), record.rows.labels[-1:]
+        earlier = now = Moment.restored(state, problem, float(problem.clock.times(last)[0]))
+        if "earlier" in state:
+            earlier = Moment.restored(state["earlier"], problem, number("time", state["earlier"]["time"]))
+        require(abs(now.position - steps.positions(last)[0]) < TOLERANCE, "the last position")
+        require(np.ptp(now.recent.positions) >= now.recent.length - 1 - 2 * TOLERANCE, "the window")
+        require(now.snapshot.cycles >= len(record.rows), "the number of cycles")
+        is_before = now.position - REVISABLE - 1 < earlier.position <= now.position
+        require(is_before and earlier.snapshot.time <= now.snapshot.time, "the earlier ensemble")
+        skipped = np.array(state.get("skipped", []), float).reshape(-1, 2)
+        require(np.isfinite(skipped).all() and np.isin(skipped[:, 1], range(len(record.columns))).all(), "the outliers")
+        return cls(problem, steps, now, earlier, skipped)
+
+
+def _skipped(posterior: xr.Dataset, steps: Steps) -> np.ndarray:
+    rows, columns = np.nonzero(posterior["skipped"].values) if "skipped" in posterior else np.empty((2, 0), int)
+    return np.column_stack([steps.positions(posterior["time"].values[rows]), columns])
 
 
 def _first_needed(positions: np.ndarray, window: int, lag: int) -> int:

@@ -131,7 +131,7 @@ def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Ite
     smoother.start()
     shape = (0, components, len(course.variables))
     recent = Recent(kind, length, np.empty(0), np.empty(shape), np.empty(shape[::2]))
-    return follow(smoother, course.steps, recent, record.rows, first, rows + 1, report)
+    return follow(smoother, course.steps, recent, record.rows, past.values(), first, rows + 1, report)
 
 
 def _losses(errors: np.ndarray, known: np.ndarray, out: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

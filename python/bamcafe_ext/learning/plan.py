@@ -75,7 +75,8 @@ class Plan:
 def smoother_defaults(recipe: Recipe, has_sites: bool) -> dict[str, Any]:
     if recipe.base != "paper":
         return {}
-    return {"localization": 3, "taper": "boxcar"} if has_sites else {"method": "perturbed"}
+    own = {"method": "sqrt", "localization": 3, "taper": "boxcar"} if has_sites else {"method": "perturbed"}
+    return own | {"inflation": 1.0}
 
 
 def make_plan(given: Recipe, sizes: Sizes) -> Plan:

@@ -47,6 +47,7 @@ class _BuiltIn(Model):
                 self._set(**{name: number(name, value, 0 if name in noise else -np.inf)})
         own: dict[str, Any] = self._describe() | {
             "noise_parameters": noise,
+            "has_noise": any(getattr(self, name) for name in noise),
             "sizes": frozenset(_SIZES),
             "takes_initial": False,
         }
@@ -305,7 +306,7 @@ class RechargeOscillator(_BuiltIn):
     time_unit: str | None = "month"
 
     def _describe(self) -> dict[str, Any]:
-        return {"variables": ("T", "h"), "initial": np.array([[0.0, 1.0], [0.0, 1.0]]), "spin_up": 240}
+        return {"variables": ("T", "h"), "initial": np.tile([0.0, 1.0], (2, 1)), "spin_up": 240, "is_linear": True}
 
     def _equation(self) -> core.Equation:
         return core.recharge_oscillator([self.noise_T, self.noise_h], self.damping_T, self.damping_h, self.frequency)

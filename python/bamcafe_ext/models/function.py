@@ -13,7 +13,7 @@ import pandas as pd
 
 from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed, name_of, real_array, shown, unmasked
-from bamcafe_ext._runtime.seeds import generator
+from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.data.records import keeping_labels
 from bamcafe_ext.models.equations.parser import Parser
 from bamcafe_ext.models.equations.readout import Readout
@@ -161,6 +161,18 @@ class Function(Model):
         return f"Function({name}, variables=[{listed(self.variables)}], dt={self.dt}, parameters={{{parameters}}})"
 
 
+class _Silent(np.random.Generator):
+    """Its normal numbers are their means."""
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        return super().normal(loc, 0 * np.asarray(scale), size)
+
+    def standard_normal(self, *arguments: Any, **named: Any) -> Any:
+        numbers = super().standard_normal(*arguments, **named)
+        numbers *= 0
+        return numbers
+
+
 @dataclass(frozen=True)
 class PythonStepper(Stepper):
     step: Callable[..., Any]
@@ -174,6 +186,7 @@ class PythonStepper(Stepper):
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
         seed, purpose, first_member, cycle = journey.stream
         state, rng = np.array(start, paths.dtype, order="C"), generator(seed, purpose, first_member + cycle)
+        rng = _Silent(rng.bit_generator) if purpose == Purpose.SILENCE else rng
         is_derived, number = max(journey.kept, default=0) >= state.shape[1], 0
         for leg in journey.legs:
             (time, dt, count), known = leg[:3].tolist(), dict(zip(self.inputs, leg[INPUTS:].tolist(), strict=False))

@@ -50,6 +50,8 @@ class Structure:
     derived: dict[str, Derived] = field(default_factory=dict)
     laws: dict[str, Law] = field(default_factory=dict)  # by column
     families: tuple[tuple[str, ...], ...] = ()  # what is derived at every site, like the space's fields
+    has_noise: bool = True  # or may have
+    is_linear: bool = False
     has_totals: bool = False
     has_domain: bool = False  # whether it takes a root, a logarithm or a power of its state
     uses_calendar: bool = False
@@ -68,6 +70,13 @@ class Structure:
     @cached_property
     def names(self) -> dict[int, str]:
         return {row: name for name, row in self.places.items()}
+
+    @cached_property
+    def field_places(self) -> np.ndarray:
+        """(field, site). With no fields, each variable is one."""
+        if not self.space.fields:
+            return np.arange(len(self.variables))[:, None]
+        return np.array([[self.places[name] for name in field] for field in self.space.fields])
 
     def limits(self, names: Sequence[str]) -> np.ndarray:
         """The lowest and the highest values: (2, name)."""

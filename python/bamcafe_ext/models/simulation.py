@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,13 @@ from bamcafe_ext._runtime.resources import require_memory, resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
 from bamcafe_ext.data.clock import Clock, spell
 from bamcafe_ext.data.inputs import Inputs, Timetable
-from bamcafe_ext.models.integration import Integration
+from bamcafe_ext.models.accuracy import VISIBLE, StepCheck, advice, with_remedy
+from bamcafe_ext.models.integration import DivergenceError, Integration
 from bamcafe_ext.models.model import Model
 from bamcafe_ext.models.starts import climate, for_members, given_start
 
 _BYTES_PER_TASK = 1000
+_RETRIED = 32  # members
 
 
 def simulate(
@@ -119,10 +123,6 @@ def simulate(
         run = dataclasses.replace(run, inputs=Timetable.of(known, structure.inputs, clock))
     elif inputs is not None:
         raise ValueError(f"inputs were given, but {structure.name} has none. Name them in the model's inputs.")
-    # Counting from zero keeps more digits of the steps, which serves unless the legs depend on the time.
-    counted_from = origin if structure.inputs or structure.uses_calendar else 0
-    legs = run.legs(counted_from, counted_from + offsets)
-    legs[:, 0] += origin - counted_from
     labels = np.append(label, clock.labels(origin + offsets)[1:])
     if not (labels[1:] > labels[:-1]).all():
         raise ValueError(
@@ -130,8 +130,8 @@ def simulate(
             "Save less often, or give start as a number nearer zero."
         )
 
-    job = _Job(run, legs, kept, len(labels), interval)
-    paths = job.members(0, members, given) if chunks is None else job.lazily(members, at_once, given)
+    job = _Job(run, origin, offsets, kept, interval)
+    paths = job.checked(members, given) if chunks is None else job.lazily(members, at_once, given)
     settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
     settings |= {"drawn": structure.drawn} if structure.laws else {}
     return xr.DataArray(
@@ -146,22 +146,59 @@ def simulate(
 @dataclass(frozen=True)
 class _Job:
     run: Integration
-    legs: np.ndarray
+    origin: float
+    offsets: np.ndarray  # of the saved times
     kept: list[int]
-    times: int
     interval: float
 
+    @cached_property
+    def legs(self) -> np.ndarray:
+        # Counting from zero keeps more digits of the steps, which serves unless the legs depend on the time.
+        counted_from = self.origin if self.run.structure.inputs or self.run.structure.uses_calendar else 0
+        legs = self.run.legs(counted_from, counted_from + self.offsets)
+        legs[:, 0] += self.origin - counted_from
+        return legs
+
     def members(self, first: int, count: int, start: np.ndarray | None) -> np.ndarray:
-        if start is None:
-            start = climate(self.run, count, self.legs[0, 0], Purpose.SIMULATION_START, first, self.interval)
+        start = self.start(first, count, start)
         with progress("Simulating") as report:
             return self.run.paths(start, self.legs, self.kept, Purpose.SIMULATION, first, report)
+
+    def checked(self, count: int, given: np.ndarray | None) -> np.ndarray:
+        """All the members, with a warning if the step changes the answer."""
+        try:
+            paths = self.members(0, count, start := self.start(0, count, given))
+        except DivergenceError as error:
+            offsets = self.offsets[: 2 * np.searchsorted(self.offsets, error.time - self.origin) + 2]
+            few = None if given is None else given[error.member :][:_RETRIED]
+            retry = partial(dataclasses.replace(self, offsets=offsets[[0, -1]]).retried, few)
+            span = offsets[-1] + self.run.structure.spin_up * (given is None)
+            raise with_remedy(error, self.run, span, retry) from None
+        if (check := StepCheck.of(self.run, self.legs, start)) and (change := check.change()) > VISIBLE:
+            size = f"by {change:.0%} of its spread" if change < 1 else "wholly"
+            warnings.warn(
+                f"With dt={check.run.dt:g} and scheme={self.run.scheme!r}, the step changes the model's answer {size}. "
+                f"{advice(check.run, check.better())} If the step is part of the model, give scheme='map'.",
+                stacklevel=3,
+            )
+        return paths
+
+    def start(self, first: int, count: int, given: np.ndarray | None) -> np.ndarray:
+        if given is not None:
+            return given
+        return climate(self.run, count, self.legs[0, 0], Purpose.SIMULATION_START, first, self.interval)
+
+    def retried(self, given: np.ndarray | None, run: Integration) -> StepCheck | None:
+        job = dataclasses.replace(self, run=run)
+        job.members(0, _RETRIED, start := job.start(0, _RETRIED, given))
+        return StepCheck.of(run, job.legs, start)
 
     def lazily(self, members: int, chunk: int, start: np.ndarray | None) -> Any:
         require_extra("dask", "chunks=")
         import dask.array
 
-        shape = (self.times, members, len(self.kept))
+        _ = self.legs  # a mistake in them is refused now, and not in a task
+        shape = (len(self.offsets), members, len(self.kept))
         chunks = dask.array.core.normalize_chunks((-1, chunk, -1), shape)
         if start is None or start.strides[0] == 0:  # one state for all
             shared, each = None if start is None else start[0].copy(), []

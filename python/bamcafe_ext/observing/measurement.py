@@ -10,6 +10,9 @@ import numpy as np
 from bamcafe_ext._runtime.arguments import listed, near_miss
 from bamcafe_ext.models.model import Derived, Structure
 
+_OUTLYING = 8.0
+_COUNTS = ("poisson", "negative_binomial", "binomial")
+
 
 class Measurement(ABC):
     """How one column follows from the state. The native smoothers take its mean, variance and density from `native`."""
@@ -22,6 +25,11 @@ class Measurement(ABC):
     @property
     @abstractmethod
     def native(self) -> Any: ...
+
+    @property
+    def limit(self) -> tuple[float, float]:
+        """(factor, slack): a value is an outlier if its innovation passes factor × (the expected size + slack)."""
+        return _OUTLYING, 0
 
     @abstractmethod
     def refuses(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, str]:
@@ -86,13 +94,18 @@ class TypedLaw(Measurement):
     def native(self) -> list[tuple[int, float]]:
         return [(self.draws.row, 1.0)]
 
+    @property
+    def limit(self) -> tuple[float, float]:
+        """Student's law expects outliers, and a few cases are no surprise where almost none were expected."""
+        return np.inf if self.kind == "student" else _OUTLYING, float(self.kind in _COUNTS)
+
     def refuses(self, values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, str]:
         if self.kind == "lognormal":
             return (
                 values <= 0,
                 "but a lognormal law gives only values above zero. Mark it as missing, or use another law.",
             )
-        is_count = self.kind not in ("normal", "student")
+        is_count = self.kind in _COUNTS
         return (values < 0) & is_count, f"but a {self.kind} count cannot be negative. Mark it as missing with NaN."
 
 

@@ -25,16 +25,67 @@ template <class T>
 class Analysis {
  public:
   Analysis(Localization localization, Method method, Index variables, int threads)
-      : localization_(std::move(localization)), method_(method), variables_(variables), workspaces_(threads) {}
+      : localization_(std::move(localization)),
+        method_(method),
+        variables_(variables),
+        domain_of_(variables),
+        surprises_(std::max<Index>(length(localization_.variables), 1)),
+        workspaces_(threads) {
+    for (Index domain = 0; domain < length(localization_.variables); ++domain)
+      for (const Index variable : localization_.variables[domain])
+        if (variable < variables) domain_of_[variable] = domain;
+  }
 
   /// rows_of(variable, rows) appends the rows of members that hold the variable at any time, and `total_rows`
   /// counts them all. A variable's last two rows are updated at once. The others may wait for the next `update`, or
   /// for `catch_up`. Returns the log-likelihood.
   template <class RowsOf>
   double update(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
-    const double misfit = localization_.variables.empty() ? update_globally(observer, rows_of, team)
-                                                          : update_locally(observer, total_rows, rows_of, team);
+    const double misfit =
+        is_global() ? update_globally(observer, rows_of, team) : update_locally(observer, total_rows, rows_of, team);
     return -(misfit + observer.normalisation()) / 2;
+  }
+
+  /// A square-root update of all the rows at once, which `undo` can take back on others.
+  template <class RowsOf>
+  void try_out(const Observer& observer, Index total_rows, Team& team, const RowsOf& rows_of) {
+    tried_.resize(localization_.variables.size());
+    const Method method = std::exchange(method_, Method::kSquareRoot);
+    update(observer, total_rows, rows_of, team);
+    method_ = method;
+    catch_up(team);
+  }
+
+  [[nodiscard]] bool is_global() const { return localization_.variables.empty(); }
+
+  /// Any global transform, on all the rows at once.
+  template <class RowsOf>
+  void apply(Factors factors, Team& team, const RowsOf& rows_of) {
+    applied_ = std::move(factors);
+    ++revision_;
+    for (Index variable = 0; variable < variables_; ++variable) rows_of(variable, urgent_);
+    apply_globally(urgent_, team, [] {});
+  }
+
+  template <class RowsOf>
+  void undo(Team& team, const RowsOf& rows_of) {
+    if (is_global()) {
+      applied_.undo();
+      return apply(applied_, team, rows_of);
+    }
+    team.for_each(length(tried_), 1e4 * double(tried_.size()), [&](Index domain, int thread) {
+      if (tried_[domain].right.rows() == 0) return;
+      tried_[domain].undo();
+      apply_locally(domain, tried_[domain], rows_of, workspaces_.get(thread));
+    });
+  }
+
+  /// Of the last update, where a variable is.
+  [[nodiscard]] const Surprise& surprise(Index variable) const { return surprises_[domain_of_[variable]]; }
+  [[nodiscard]] Surprise mean_surprise() const {
+    Surprise mean;
+    for (const auto& [found, expected] : surprises_) mean = {mean.found + found, mean.expected + expected};
+    return {mean.found / double(surprises_.size()), mean.expected / double(surprises_.size())};
   }
 
   [[nodiscard]] bool behind() const { return !waiting_.empty(); }
@@ -63,6 +114,7 @@ class Analysis {
   double update_globally(const Observer& observer, const RowsOf& rows_of, Team& team) {
     double misfit = 0;
     apply_globally(waiting_, team, [&] { misfit = global_.compute(observer.evidence(), method_, true); });
+    surprises_[0] = global_.surprise();
     std::swap<Factors>(global_, applied_);
     ++revision_;
     for (Index variable = 0; variable < variables_; ++variable) {
@@ -114,16 +166,25 @@ class Analysis {
   }
 
   template <class RowsOf>
-  void update_domain(Index domain, const Observer& observer, const RowsOf& rows_of, Workspace& space) const {
+  void update_domain(Index domain, const Observer& observer, const RowsOf& rows_of, Workspace& space) {
+    surprises_[domain] = {};
+    if (!tried_.empty()) tried_[domain].right.reshape(0, 0);
     space.chosen.clear();
     for (const auto& [column, taper] : localization_.tapers.rows[domain])
       if (observer.place(column) >= 0) space.chosen.push_back({observer.place(column), std::sqrt(taper)});
     if (space.chosen.empty()) return;
     select(observer.evidence(), space.chosen, method_ == Method::kPerturbed, space.evidence);
     space.transform.compute(space.evidence, method_, false);
+    surprises_[domain] = space.transform.surprise();
+    if (!tried_.empty()) tried_[domain] = static_cast<const Factors&>(space.transform);
+    apply_locally(domain, space.transform, rows_of, space);
+  }
+
+  template <class RowsOf>
+  void apply_locally(Index domain, const Factors& factors, const RowsOf& rows_of, Workspace& space) const {
     space.rows.clear();
     for (const Index variable : localization_.variables[domain]) rows_of(variable, space.rows);
-    space.updater.set(space.transform);
+    space.updater.set(factors);
     space.updater.apply(space.rows.data(), length(space.rows));
   }
 
@@ -146,6 +207,9 @@ class Analysis {
   Localization localization_;
   Method method_;
   Index variables_;
+  std::vector<Index> domain_of_;
+  std::vector<Surprise> surprises_;  // by domain
+  std::vector<Factors> tried_;       // the same
   Transform global_{kConditionLimit};
   Factors applied_;  // of the last global transform
   Index revision_ = 0;

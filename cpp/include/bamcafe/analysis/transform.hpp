@@ -1,6 +1,7 @@
 // The ensemble transform of one analysis, in low-rank form.
 #pragma once
 
+#include <Eigen/LU>
 #include <Eigen/SVD>
 #include <algorithm>
 #include <cmath>
@@ -26,6 +27,20 @@ struct Evidence {
 struct Factors {
   Matrix<double> left;   // (N, rank)
   Matrix<double> right;  // (rank, N)
+
+  /// Those of the inverse of I + left right, by Woodbury's identity.
+  void undo() {
+    Eigen::MatrixXd inner = right.view();
+    if (left.rows() > 0) inner = right.view().lazyProduct(left.view());
+    inner.diagonal().array() += 1;
+    right.view() = -inner.partialPivLu().solve(Eigen::MatrixXd(right.view()));
+  }
+};
+
+/// The squared length of the weights w = S' A^-1 d, by which an analysis moves the mean.
+struct Surprise {
+  double found = 0;
+  double expected = 0;  // if the ensemble's spread is right: the degrees of freedom for signal
 };
 
 /// The analysis of a variable with the anomalies x (a row of N values) adds x left right to its members. With
@@ -47,6 +62,8 @@ class Transform : public Factors {
     if (method == Method::kPerturbed) {
       form_departures(evidence);
       invert(gram_);
+      weights_ = gram_.view().lazyProduct(projected_);
+      set_surprise(projected_.dot(weights_), weights_.squaredNorm(), gram_.view().trace());
       if (!by_observation_) multiply(left, departures_, scratch_);
       multiply(gram_, by_observation_ ? departures_ : scratch_, right);
     } else {
@@ -55,6 +72,8 @@ class Transform : public Factors {
     if (!by_observation_) left.reshape(0, 0);
     return value;
   }
+
+  [[nodiscard]] const Surprise& surprise() const { return surprise_; }
 
   /// The same value, with no transform.
   double misfit(const Evidence& evidence) {
@@ -82,6 +101,11 @@ class Transform : public Factors {
     return largest_ <= condition_limit_;
   }
 
+  /// From v' G^-1 v, |G^-1 v|^2 and the trace of G^-1, where G is `gram_` and v is `projected_`.
+  void set_surprise(double once, double twice, double trace) {
+    surprise_ = {std::max(by_observation_ ? once - twice : twice, 0.0), std::max(double(gram_.rows()) - trace, 0.0)};
+  }
+
   double misfit_from_gram(const Evidence& evidence) {
     eliminated_ = gram_;
     weights_ = projected_;
@@ -93,7 +117,9 @@ class Transform : public Factors {
     square_root_.compute(gram_, largest_);
     const Matrix<double>& inverse_root = square_root_.inverse_root();
     weights_ = inverse_root.view().lazyProduct(projected_);
-    projected_ = inverse_root.view().lazyProduct(weights_) / root_of_members(evidence);
+    projected_ = inverse_root.view().lazyProduct(weights_);
+    set_surprise(weights_.squaredNorm(), projected_.squaredNorm(), inverse_root.view().squaredNorm());
+    projected_ /= root_of_members(evidence);
     if (by_observation_) {
       // (I + S' S)^-1/2 - I = -S' (A + A^1/2)^-1 S
       gram_.assign([](auto a, auto root) { return a + root; }, gram_, square_root_.root());
@@ -125,6 +151,7 @@ class Transform : public Factors {
     const Eigen::MatrixXd u = svd.matrixU().leftCols(rank);
     const Eigen::VectorXd along = u.transpose().lazyProduct(evidence.innovation);
     if (method != nullptr) {
+      surprise_ = {(along.array() * values / grown).square().sum(), (values.square() / grown).sum()};
       left.reshape(s.cols(), rank);
       left.view() = svd.matrixV().leftCols(rank).rowwise() - svd.matrixV().leftCols(rank).colwise().mean();
       right.reshape(rank, s.cols());
@@ -144,6 +171,7 @@ class Transform : public Factors {
   }
 
   double condition_limit_;
+  Surprise surprise_;
   bool by_observation_ = true;
   double largest_ = 1;  // bounds the eigenvalues of gram_
   Matrix<double> gram_, eliminated_, departures_, scratch_;

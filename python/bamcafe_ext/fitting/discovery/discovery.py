@@ -191,10 +191,9 @@ def checked_candidates(model: Model, terms: Any, is_blank: bool) -> list[Candida
 def _settings(base: Equations, record: Record, seed: int | None, given: Mapping[str, Any]) -> Settings:
     """Differences of a likelihood need it to be smooth, which that of particles is not."""
     settings = Settings.checked(base, record, seed=seed, **given)
-    if given.get("method", "auto") in ("auto", "particle"):
-        method = "perturbed" if settings.localization is None and settings.members >= 100 else "sqrt"
-        settings = Settings.checked(base, record, seed=settings.seed, **{**given, "method": method})
-    return dataclasses.replace(settings, lag=0, trajectories=0, variables=[])
+    if settings.method == "particle":
+        settings = Settings.checked(base, record, seed=settings.seed, **{**given, "method": "perturbed"})
+    return settings.for_likelihood()
 
 
 def _with_start(problem: Problem) -> Problem:

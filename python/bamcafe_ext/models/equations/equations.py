@@ -260,6 +260,8 @@ class _Compiled:
             "derived": self.readout.derived,
             "laws": self.readout.laws,
             "families": tuple(self.readout.families) if form["sites"] else (),
+            "has_noise": any(graph.nodes[node].value != 0 for node in (*noise.values(), *shared.values())),
+            "is_linear": graph.is_linear(means),
             "has_totals": bool(form["totals"]),
             "has_domain": any(
                 op in ("sqrt", "log", "power") and varies == Varies.WITH_STATE for op, _, _, varies in used

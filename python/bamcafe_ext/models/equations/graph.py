@@ -56,6 +56,15 @@ class Graph:
         """The values of the leaves of one kind that `roots` depend on."""
         return {self.nodes[node].value for node in reachable(self.nodes, roots) if self.nodes[node].op == op}
 
+    def is_linear(self, roots: Iterable[int]) -> bool:
+        """In the state. A coefficient may vary with the time."""
+        for op, inputs, _, _ in (self.nodes[node] for node in reachable(self.nodes, roots)):
+            moving = [self.nodes[node].varies == Varies.WITH_STATE for node in inputs]
+            is_scaled = (op == "multiply" and not all(moving)) or (op == "divide" and not moving[1])
+            if any(moving) and not (is_scaled or op in ("add", "subtract", "negate")):
+                return False
+        return True
+
     def shifted(self, root: int, along: int, sites: int) -> int:
         """The same expression, some sites along the ring."""
         moved, half = {}, sites // 2
