@@ -29,7 +29,9 @@ def _work(options: Options) -> dict[str, Callable[..., Any]]:
         f"Two-layer Lorenz 96, 2,500 members, {steps} steps": paper_job,
         "The same in float32": partial(paper_job, dtype="float32"),
         f"Triad, 100,000 members, {steps} steps": partial(final_ensemble, triad, climate_state(triad), 100_000, steps),
-        f"Square-root smoother, 300 members, {cycles} cycles": sakov_oke_smoother(cycles, 300, inflation=1.02),
+        f"Square-root smoother, 300 members, {cycles} cycles": sakov_oke_smoother(
+            cycles, 300, method="sqrt", inflation=1.02
+        ),
         f"Localised smoother, 300 members, {cycles // 2} cycles": paper_smoother(
             cycles // 2, x0=ensemble_near(state, 300)
         ),

@@ -73,7 +73,9 @@ class Problem:
         data.iloc[-1] = self.values if values is None else values
         obs, members = bc.Observations(data, self.errors, error_correlation=self.correlation), len(self.start)
         sizes = {"members": members, "trajectories": members, "dtype": self.dtype}
-        return bc.smooth(self.model, obs, x0=self.start, seed=0, **sizes, **{"method": "sqrt", "inflation": 1} | settings)
+        return bc.smooth(
+            self.model, obs, x0=self.start, seed=0, **sizes, **{"method": "sqrt", "inflation": 1} | settings
+        )
 
     def dense(self, method="sqrt", localization=None, taper="gaspari-cohn", inflation=1):
         """The analysed ensemble (time, member, variable)."""

@@ -104,11 +104,11 @@ def test_jitter_keeps_a_variable_with_no_noise_diverse_and_as_wide_as_it_should_
     assert last["filtered_std"].item() == pytest.approx(401**-0.5, rel=0.35)
 
 
-@pytest.mark.filterwarnings("ignore:The forecast cannot explain")
 def test_collapse_is_named_with_its_time_and_a_way_out(counts):
     spoilt = counts.copy()
     spoilt.iloc[40] = 5000
-    with pytest.warns(UserWarning, match=r"collapsed in \d of 120 rows, first at 40.*raise members"):
+    collapse = pytest.warns(UserWarning, match=r"collapsed in \d of 120 rows, first at 40.*raise members")
+    with pytest.warns(UserWarning, match="'n' at 40"), collapse:
         result = bc.smooth(COUNTED, bc.Observations(spoilt), seed=0)
     assert np.isfinite(result["samples"]).all()
 

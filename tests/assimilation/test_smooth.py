@@ -1,5 +1,7 @@
 """Awkward records, extreme scales, repeatability, refusals and warnings."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,7 +131,10 @@ def test_any_number_of_threads_gives_the_same_bits(smooth, members, dtype):
 
 
 def test_a_truth_run_and_a_smoother_with_one_seed_have_independent_noise():
-    model, members = bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0, scheme="map"), 5000  # each state is one normal number
+    model, members = (
+        bc.Equations({"x": "-x"}, {"x": 1}, dt=1, spin_up=0, scheme="map"),
+        5000,
+    )  # each state is one normal number
     sizes, empty = {"members": members, "seed": 7}, bc.Observations(pd.DataFrame({"x": [np.nan] * 4}), 1)
     runs = [bc.simulate(each, duration=3, save_every=1, **sizes)[..., 0] for each in (model, model.replace(spin_up=1))]
     cycles = [
@@ -254,7 +259,6 @@ def test_an_error_so_small_that_it_drowns_the_other_columns_gives_a_warning():
     assert caught[0].filename == __file__
 
 
-@pytest.mark.filterwarnings("ignore:The filter has lost")
 @pytest.mark.parametrize(
     ("change", "error_std", "offset", "finding"),
     [
@@ -267,5 +271,6 @@ def test_an_error_so_small_that_it_drowns_the_other_columns_gives_a_warning():
 )
 def test_diagnose_finds_what_is_wrong_and_nothing_if_all_is_right(anomalies, change, error_std, offset, finding):
     obs = bc.Observations(anomalies + offset, error_std)
-    findings = diagnose(bc.smooth(RechargeOscillator(**change), obs, lag=0, seed=0)).findings
+    with pytest.warns(UserWarning, match="has lost the record") if change or offset else contextlib.nullcontext():
+        findings = diagnose(bc.smooth(RechargeOscillator(**change), obs, lag=0, seed=0)).findings
     assert finding in " ".join(findings) if finding else findings == []

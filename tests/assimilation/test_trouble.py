@@ -32,6 +32,13 @@ def test_step_that_is_too_long_is_named_with_one_that_works(scheme, x0):
     assert spread == pytest.approx(38**-0.5, rel=0.15)
 
 
+def test_errors_that_add_up_in_an_oscillation_are_named_too():
+    model = bc.Equations({"x": "v", "v": "-x"}, dt=0.05)
+    with pytest.warns(UserWarning, match="scheme='rk4' was tried"):
+        bc.simulate(model, [1.0, 0.0], duration=100)
+    bc.simulate(model, [1.0, 0.0], duration=1)
+
+
 def test_step_of_a_map_is_never_questioned():
     model = bc.Equations({"x": "-19*x"}, {"x": 1}, dt=0.1, scheme="map")
     assert bc.simulate(model, duration=5, members=4000, seed=0)[-1].std() == pytest.approx(

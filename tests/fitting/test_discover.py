@@ -40,7 +40,7 @@ def found(table):
 def test_seasonal_coefficients_are_those_of_the_same_equations_as_text():
     wave = "(2*pi*(day_of_year - 1)/365.25)"
     drift = {"x": f"3 + 0.2*y + (-0.3 + 0.15*cos{wave})*x", "y": "1 - 0.2*y - 0.1*x"}
-    text = bc.Equations(drift, {"x": 0.5, "y": f"0.4*(1 + 0.5*sin{wave})"}, time_unit="month", dt=1)
+    text = bc.Equations(drift, {"x": 0.5, "y": f"0.4*(1 + 0.5*sin{wave})"}, time_unit="month", dt=1, scheme="map")
     one, other = (bc.simulate(model, duration=30, save_every=1, start="2000", seed=0) for model in (COUPLED, text))
     np.testing.assert_allclose(one, other, atol=1e-9)
     assert COUPLED.replace(**{"x: x: cos1": 0.2}).parameters["x: x: cos1"] == 0.2

@@ -97,10 +97,10 @@ def test_updates_in_any_pieces_give_the_hindcast(forecaster, table, cuts, repeat
     np.testing.assert_array_equal(updated.forecast().components, expected.components[0])
 
 
-def test_revised_values_warn_and_are_not_assimilated_again(forecaster, fresh, table):
+def test_old_revised_values_warn_and_are_not_assimilated_again(forecaster, fresh, table):
     revised = table.copy()
-    revised.iloc[118] += 1
-    with pytest.warns(UserWarning, match="revised.*2009-11-01"):
+    revised.iloc[94] += 1
+    with pytest.warns(UserWarning, match="revised.*2007-11-01"):
         fresh.update(observed(revised))
     expected = forecaster.hindcast(observed(table), table.index[-1:])
     np.testing.assert_array_equal(fresh.forecast().components, expected.components[0])

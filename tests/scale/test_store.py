@@ -214,7 +214,8 @@ def test_a_half_finished_store_of_version_1_resumes(tmp_path):
     assert np.isnan(xr.open_zarr(tmp_path)["smoothed_mean"][:, 0]).values.tolist() == [False] * 8 + [True] * 12
     resumed = bc.smooth(model, obs, store=tmp_path, **settings)
     assert (tmp_path / "samples/0.0.0").stat().st_ino == first_chunk
-    xr.testing.assert_allclose(resumed.compute(), bc.smooth(model, obs, **settings), atol=1e-12)  # other CPUs' rounding
+    whole = bc.smooth(model, obs, inflation=1, **settings)  # the store's value
+    xr.testing.assert_allclose(resumed.compute(), whole, atol=1e-12)  # other CPUs' rounding
 
 
 def test_fit_reuses_the_store_of_smooth_with_its_seed(record, tmp_path):

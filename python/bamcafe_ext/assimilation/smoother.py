@@ -189,6 +189,8 @@ class Smoother(ABC):
             results = [np.concatenate(pair) for pair in zip(early, late, strict=True)]
         else:
             results = list(cycles(0, len(rows)))
+        if report:
+            report(1)
         self._core.describe_pending(smoothed.rows(slice(finished(len(rows)), None)))
         batch, settings = Batch(filtered, smoothed, *results), self.settings
         return batch._replace(

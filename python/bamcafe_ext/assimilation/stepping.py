@@ -13,7 +13,7 @@ from bamcafe_ext.models.integration import DivergenceError, Integration
 
 Make = Callable[[Problem], Smoother]
 
-_WORTH_A_TRIAL = 0.015  # a change, in units of a variable's spread: precise observations can see far less than VISIBLE
+_WORTH_A_TRIAL = 0.005  # a change, in units of a variable's spread: precise observations can see far less than VISIBLE
 _ROWS, _MEMBERS = (60, 300), 100
 _GAIN, _SPREAD = 0.05, 1.25  # in a value's log-likelihood; as a ratio
 
@@ -23,7 +23,7 @@ def warn_of_step(smoother: Smoother, make: Make) -> None:
     problem, count = smoother.problem, int(np.clip(len(smoother.problem.record.rows) // 10, *_ROWS))
     if (check := _check(smoother)) is None or (change := check.change()) < _WORTH_A_TRIAL:
         return
-    if (better := check.better(min(HARMLESS, change / 3))) is None:
+    if (better := check.better(min(HARMLESS, change / 10))) is None:
         return
     try:
         own, other = (_filtered(problem, run, count, make)[1] for run in (smoother.run, better))
@@ -33,7 +33,7 @@ def warn_of_step(smoother: Smoother, make: Make) -> None:
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(np.median(own.filtered.std / other.filtered.std, axis=0), nan=1)
     ratio = np.exp(np.log(ratios)[problem.structure.field_places].mean(axis=1))
-    if gains.sum() > max(_GAIN * values, 3 * gains.std() * np.sqrt(len(gains))):
+    if gains.sum() > np.clip(3 * gains.std() * np.sqrt(len(gains)), _GAIN * values, 10 * _GAIN * values):
         effect = "fits the record clearly worse than it could"
     elif change > VISIBLE and (worst := ratio[np.abs(np.log(ratio)).argmax()]) ** np.sign(np.log(worst)) > _SPREAD:
         effect = f"has {worst:.2g} times the spread that it should"

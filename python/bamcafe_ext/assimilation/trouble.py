@@ -29,8 +29,8 @@ def warn_of_trouble(posterior: xr.Dataset, problem: Problem, first_new: int = 0)
         values, large, wild = _counted(posterior, problem)
         lost = _lost(values, large)
         # A filter that is losing the record finds good values wild, but seldom as wild as a typo.
-        first = np.where(wild["size"] > _TYPO, lost.start + 1, lost.start - _WINDOW_ROWS)
-        named = wild[(wild["row"] >= first_new) & ((wild["row"] < first) | (wild["row"] > lost.stop))]
+        is_typo = (wild["size"] > _TYPO) & ~wild["row"].between(lost.start + 1, lost.stop)
+        named = wild[(wild["row"] >= first_new) & (is_typo | (not lost))]
         messages = [_collapse(new, problem), _loss(posterior, problem, lost), _outliers(posterior, problem, named)]
     for message in filter(None, messages):
         warnings.warn(message, stacklevel=4)

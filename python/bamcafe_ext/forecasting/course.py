@@ -10,7 +10,7 @@ import numpy as np
 from bamcafe_ext.assimilation.methods import Past
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.steps import Steps
-from bamcafe_ext.learning.examples import first_path
+from bamcafe_ext.learning.examples import one_path
 from bamcafe_ext.learning.lags import History
 from bamcafe_ext.learning.plan import Plan, Sizes, make_plan
 from bamcafe_ext.learning.recipe import Recipe
@@ -88,10 +88,10 @@ class Course:
         """What happened, and the error (variable,) in that, for as many of the last rows as memory allows.
 
         It is a variable's own column if that is mostly there, since a wrong model bends the smoother's paths towards
-        itself. Otherwise it is one of those paths.
+        itself. Otherwise each row is from another of those paths, so that no one path's chance errors count twice.
         """
         record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
-        values = first_path(past.posterior.isel(time=last).sel(variable=variables))
+        values = one_path(past.posterior.isel(time=last).sel(variable=variables), self.request.components)
         rows, errors = record.rows[last], np.zeros(len(variables))
         seen = History(self.steps.positions(rows.labels), past.values()[last], rows.error_std)
         seen, places = seen.within(seen.limits()), {name: place for place, name in enumerate(variables)}

@@ -140,10 +140,13 @@ def _rows_at_once(posterior: xr.Dataset) -> int:
     return max(1, _BYTES_READ_AT_ONCE // (8 * posterior.sizes["member"] * posterior.sizes["variable"]))
 
 
-def first_path(posterior: xr.Dataset) -> np.ndarray:
-    """(time, variable). A store's chunks hold all members, so it is read a part at a time."""
-    samples, step = posterior["samples"].isel(member=0), _rows_at_once(posterior)
-    return np.concatenate([samples[first : first + step].values for first in range(0, len(samples), step)], dtype=float)
+def one_path(posterior: xr.Dataset, members: int = 1) -> np.ndarray:
+    """(time, variable), with the rows taking turns among some `members`. A store is read a part at a time."""
+    samples, step, parts = posterior["samples"].isel(member=slice(members)), _rows_at_once(posterior), []
+    for first in range(0, len(samples), step):
+        rows = np.arange(len(block := samples[first : first + step].values))
+        parts.append(block[rows, (first + rows) % block.shape[1]])
+    return np.concatenate(parts, dtype=float)
 
 
 def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
@@ -164,7 +167,7 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     by_field, warp = (len(rows), *observed.shape), Warp.none(variables)
     mean, std = (read(name, rows).astype(float) for name in ("smoothed_mean", "smoothed_std"))
     if np.isfinite(low).any():
-        path = first_path(posterior)[rows]
+        path = one_path(posterior)[rows]
         warp = Warp.chosen(path.reshape(by_field), low).take(np.arange(len(low)).repeat(observed.shape[1]))
         mean, std = np.where(warp.power < 1, warp.forward(path), mean), std * (warp.power == 1)
     centre = mean.reshape(by_field).mean(axis=(0, 2)).repeat(observed.shape[1])

@@ -13,6 +13,8 @@ from bamcafe_ext.models.stepper import RESTARTS, SAVED, STEPS
 VISIBLE, HARMLESS = 0.12, 0.04  # changes, in units of a variable's spread
 
 _STARTS, _PILOT, _STOPS, _FINER = 8, np.full(8, 4), np.array([1, 1, 2, 4, 8, 16]), 4
+_PATHS_COUNT = 1 / 3  # a path that runs a little early or late is less of a change than a wrong spread
+_LONG_STEPS, _MOST_LONG_STEPS, _SIGMAS = 400, 20_000, 4
 _NOISY_STEPS, _SAMPLES = 4, 2048
 _FREE_WORK, _SHARE = 2e6, 0.03  # steps of a variable that a check may always take, and its share of a larger job's
 _RETRIED_WORK, _RETRIED_CALLS = 5e8, 2e4
@@ -25,6 +27,7 @@ class StepCheck:
     leg: np.ndarray  # it has the time and the inputs
     starts: np.ndarray  # (member, variable)
     work: float
+    span: float  # of its longest runs
 
     @classmethod
     def of(cls, run: Integration, legs: np.ndarray, start: np.ndarray, repeats: float = 1) -> "StepCheck | None":
@@ -37,10 +40,12 @@ class StepCheck:
         if run.scheme == "map" or not run.structure.stepper.is_native or not len(moving) or work < least:
             return None
         run = dataclasses.replace(run, dt=float(moving[:, 1].max()), dtype="float64", threads=1)
-        return cls(run, moving[0], start.take(np.arange(_STARTS), axis=0, mode="wrap").astype(float), work)
+        steps = min(_LONG_STEPS, repeats * legs[:, STEPS].sum(), work / (_STARTS * start.shape[1] * (1 + _FINER)))
+        span = steps * run.dt
+        return cls(run, moving[0], start.take(np.arange(_STARTS), axis=0, mode="wrap").astype(float), work, span)
 
     def change(self, run: Integration | None = None) -> float:
-        """The most that a four times shorter step changes a path, or the spread that noise gives."""
+        """The most that a four times shorter step changes a path, the spread that noise gives, or the climate."""
         run = dataclasses.replace(self.run, dt=run.dt, scheme=run.scheme) if run else self.run
         try:
             with np.errstate(all="ignore"):
@@ -61,12 +66,25 @@ class StepCheck:
         # Only until the state has moved by its spread: after that, chaos would magnify any error.
         has_moved = (self._size(fine - starts, 1) / spread).mean(axis=1) > 1
         stops = has_moved.argmax() + 1 if has_moved.any() else len(_STOPS)
-        change = (self._size(rough - fine, 1)[:stops] / spread).max()
+        of_paths = (self._size(rough - fine, 1)[:stops] / spread).max()
+        return max(_PATHS_COUNT * of_paths, self._of_noise(run, starts, spread), self._of_climate(run, starts, spread))
 
+    def _of_climate(self, run: Integration, starts: np.ndarray, spread: np.ndarray) -> float:
+        """Small errors may add up, as Euler's do in an oscillation. The members' scatter tells what is chance."""
+        if not (steps := int(min(self.span / run.dt, _MOST_LONG_STEPS)) // 32):
+            return 0
+        # Members that set off together would make the same errors by chance, so each starts at another time.
+        starts = self._paths(run, starts, np.full(_STARTS, 4 * steps), 1, Purpose.STEP_CHECK).diagonal().T
+        both = [self._paths(run, starts, np.full(32, steps), parts, Purpose.STEP_CHECK)[16:] for parts in (1, _FINER)]
+        rough, fine = (self._size(each - both[1].mean(axis=(0, 1)), 0) for each in both)  # (member, field)
+        gaps = (rough - fine) / np.maximum(fine, spread)
+        return (np.abs(gaps.mean(axis=0)) - _SIGMAS * gaps.std(axis=0, ddof=1) / np.sqrt(_STARTS)).max()
+
+    def _of_noise(self, run: Integration, starts: np.ndarray, spread: np.ndarray) -> float:
         sites = run.structure.space.sites or 1
         copies = int(min(_SAMPLES / sites, self.work / (starts.shape[1] * _NOISY_STEPS * (1 + _FINER))) // _STARTS)
         if copies < 2 or not run.structure.has_noise:
-            return change
+            return 0
         sizes = []
         for parts in (1, _FINER):
             (ends,) = self._paths(
@@ -75,7 +93,7 @@ class StepCheck:
             ends = ends.reshape(copies, *starts.shape)
             sizes.append(self._size(ends - ends.mean(axis=0), (0, 1)))
         chance = 3 * sizes[1] / np.sqrt(copies * _STARTS * sites)
-        return max(change, ((np.abs(sizes[0] - sizes[1]) - chance) / np.maximum(spread, sizes[1])).max())
+        return ((np.abs(sizes[0] - sizes[1]) - chance) / np.maximum(spread, sizes[1])).max()
 
     def _paths(
         self, run: Integration, start: np.ndarray, steps: np.ndarray, parts: int, purpose: Purpose
@@ -87,10 +105,9 @@ class StepCheck:
 
     def _size(self, values: np.ndarray, axes: int | tuple[int, ...]) -> np.ndarray:
         """Root mean squares. The sites of a ring count together."""
-        squares, space = np.mean(values**2, axis=axes), self.run.structure.space
-        if space.fields:
-            squares = squares[..., self.run.structure.field_places].mean(axis=-1)
-        return np.sqrt(squares)
+        values = values[..., self.run.structure.field_places]
+        unit = np.abs(values).max(axis=(*range(values.ndim - 2), -1)) + 1e-300  # so that the squares stay finite
+        return unit * np.sqrt(((values / unit[:, None]) ** 2).mean(axis=-1).mean(axis=axes))
 
 
 def advice(run: Integration, better: Integration | None) -> str:

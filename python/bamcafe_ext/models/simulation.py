@@ -174,10 +174,9 @@ class _Job:
             retry = partial(dataclasses.replace(self, offsets=offsets[[0, -1]]).retried, few)
             span = offsets[-1] + self.run.structure.spin_up * (given is None)
             raise with_remedy(error, self.run, span, retry) from None
-        if (check := StepCheck.of(self.run, self.legs, start)) and (change := check.change()) > VISIBLE:
-            size = f"by {change:.0%} of its spread" if change < 1 else "wholly"
+        if (check := StepCheck.of(self.run, self.legs, start)) and check.change() > VISIBLE:
             warnings.warn(
-                f"With dt={check.run.dt:g} and scheme={self.run.scheme!r}, the step changes the model's answer {size}. "
+                f"With dt={check.run.dt:g} and scheme={self.run.scheme!r}, the step visibly changes the answer. "
                 f"{advice(check.run, check.better())} If the step is part of the model, give scheme='map'.",
                 stacklevel=3,
             )

@@ -119,7 +119,7 @@ def _column(name: Any, values: pd.Series, digits: int, is_index: bool) -> Column
         cells = [format_value(value, digits) for value in values]
     else:
         cells = [MISSING if pd.isna(value) else _signed(f"{value:z.{decimals}f}") for value in values]
-    return Column(heading, cells, values.dtype.kind in "fiu", is_index)
+    return Column(heading, cells, values.infer_objects().dtype.kind in "fiu", is_index)
 
 
 def _decimals(values: np.ndarray, digits: int) -> int | None:

@@ -150,7 +150,8 @@ def _discovery(table: pd.DataFrame, effects: xr.DataArray, model: Any) -> Sectio
 
 
 def _headed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(columns=lambda name: name.replace("_", " ").capitalize())
+    """Its rows are in different units, so each number gets its own digits, as objects do."""
+    return table.astype(object).rename(columns=lambda name: name.replace("_", " ").capitalize())
 
 
 def _reading(fit: FitSummary) -> Section:
