@@ -20,6 +20,7 @@ from bamcafe_ext.learning.splits import anchors, even_quantiles
 
 _STARTS, _MEMBERS = (40, 800), (48, 256)  # the fewest and the most
 _FREE_STEPS = 5e8  # of a variable: under a second's work
+_DRAWN_VALUES = 50_000_000  # by each source, in all
 _CASES = 3000  # starts × variables in a group
 _APART = 16  # variables, past which they share their weights
 _LEADS = 8
@@ -97,6 +98,8 @@ def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
     steps_in_row = math.ceil(np.ptp(problem.clock.times(rows.labels[[0, -1]])) / len(rows) / settings.dt)
     affordable = max(len(rows) * settings.members / 2, _FREE_STEPS / (steps_in_row * len(problem.model.variables)))
     wanted = min(len(ends), _STARTS[1], max(_CASES * 4 // len(course.variables), _STARTS[0]))
+    each = len(course.request.leads) * course.draws * len(course.request.variables)
+    wanted = min(wanted, max(_DRAWN_VALUES // each, 3 * _STARTS[0]))
     if not problem.structure.stepper.is_native:  # its cost is in the calls
         wanted = min(wanted, max(2 * len(rows) // horizon, _STARTS[0]))
     members = int(np.clip(affordable / (wanted * horizon), *_MEMBERS))
