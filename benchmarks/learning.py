@@ -21,13 +21,13 @@ import xarray as xr
 import bamcafe_ext as bc
 
 TWIN_SEED = 100
+PLAIN: dict[str, Any] = {"source": "network", "method": "sqrt", "inflation": 1}  # so that only the recipe varies
 CHANGES: dict[str, dict[str, Any]] = {
     "auto": {},
     "smoothed inputs": {"inputs": "smoothed"},
     "filtered inputs": {"inputs": "filtered"},
     "one network for all sites": {"neighbours": 0, "residuals": "validation"},
     "no time of year": {"calendar": False},
-    "no pretraining": {"pretrain": False},
     "no committee": {"residuals": "validation"},
     "constant spread": {"spread": "constant"},
 }
@@ -55,9 +55,8 @@ def ablate(
         runs, seconds = [], 0.0
         for seed in range(seeds):
             began = time.process_time()
-            forecaster = bc.Forecaster(**fit, source="network", recipe=bc.Recipe(**CHANGES[name]), seed=seed).fit(
-                obs[0]
-            )
+            recipe = bc.Recipe(**CHANGES[name], pretrain=False)
+            forecaster = bc.Forecaster(**fit, **PLAIN, recipe=recipe, seed=seed).fit(obs[0])
             seconds += (time.process_time() - began) / seeds
             whole = forecaster.hindcast(obs[1], starts)
             parts = (
@@ -73,7 +72,7 @@ def ablate(
 def ring() -> None:
     sites = [f"u{site}" for site in range(1, 41)]
     truth, record = twin(bc.models.Lorenz96TwoLayer(), 9700, sites, sites[1::2], 1.0)
-    fit = {"model": bc.models.Lorenz96SP(dt=0.005), "leads": 20, "dtype": "float32"}
+    fit = {"model": bc.models.Lorenz96SP(dt=0.005), "leads": 20, "dtype": "float32", "localization": 4}
     obs = [bc.Observations(part, 1.0) for part in (record.iloc[:8000], record)]
     names = ["auto", "smoothed inputs", "one network for all sites"]
     ablate(names, fit, obs, record.index[8000:9600:8], truth, [1, 5, 20], seeds=1)
@@ -92,7 +91,7 @@ def nino_record(data: Path) -> pd.DataFrame:
 
 
 def nino(data: Path) -> None:
-    names = ["auto", "filtered inputs", "no time of year", "no pretraining", "no committee", "constant spread"]
+    names = ["auto", "filtered inputs", "no time of year", "no committee", "constant spread"]
     fit = {"model": bc.models.RechargeOscillator(), "leads": 12}
     for last in (1921, 1961):
         print(f"Trained up to {last}, and scored on the next 40 years")

@@ -126,6 +126,14 @@ def test_nothing_is_added_where_nothing_is_missing(variables, harmonics):
     assert found.table.empty and found.model == bc.Equations(**typed_arguments(OSCILLATOR))
 
 
+def test_one_seasonal_coupling_is_picked_from_many_where_all_is_observed():
+    model = bc.Equations({x: f"-0.3*{x}" for x in "abcde"}, dict.fromkeys("abcde", 1), dt=0.25, time_unit="month")
+    truth = bc.Equations(**typed_arguments(model) | {"terms": {"a": {"b": [0.4, 0.3, 0]}}})
+    found = bc.discover(model, observed(record(truth, 1200, variables="abcde")), {"*": "linear"}, harmonics=2, seed=0)
+    assert set(pairs(found)) - {("a", "1")} == {("a", "b")}
+    assert [found.model.parameters[name] for name in ("a: b", "a: b: cos1")] == pytest.approx([0.4, 0.3], abs=0.1)
+
+
 def test_term_that_fits_but_blows_up_is_not_added():
     # Within the record, which never leaves the well, the cube fits. Far out it has the wrong sign.
     truth = bc.Equations({"x": "-4*sin(x) - 0.2*x**5/(1 + x**4)"}, {"x": 1.5}, bounds={"x": (-2.5, 2.5)}, dt=0.05)

@@ -57,7 +57,7 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
 
 
 def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
-    """What is assimilated cannot be taken back for long, so a wild value must not cost the only copy of the forecaster."""
+    """A value can soon no longer be revised, so a wild value must not cost the only copy of the forecaster."""
     surprise = abs(normalised_innovations(update).to_series())
     if not (wild := surprise[surprise > FAR_TOO_LARGE_ONCE]).size:
         return

@@ -248,7 +248,7 @@ class Present:
         """The present after what is new in `other`, and the posterior from the first row that changed."""
         steps, (snapshot, recent), lag = self.steps, self.earlier, self.problem.settings.lag
         later, revised = news_in(other, self.record, steps, reach := self.earlier.position)
-        later = self.record.with_rows(later).up_to_last_value().rows
+        later = self.record.with_rows(later).up_to_last_value(stacklevel=4).rows
         if not len(later) + len(revised):
             return self, None
         self.problem.require_possible(revised + later)

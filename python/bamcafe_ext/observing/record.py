@@ -42,14 +42,14 @@ class Record:
             raise ValueError("The record has no values: all are missing. Check how it was read.")
         return self
 
-    def up_to_last_value(self) -> Self:
+    def up_to_last_value(self, stacklevel: int = 3) -> Self:
         """A forecast starts from the last real observation, and a later update can still fill the rows after it."""
         count = self.rows.observed().max(initial=-1) + 1
         if 0 < count < len(self.rows) and self.inputs is None:  # else they are there for their inputs
             warnings.warn(
                 f"The last {len(self.rows) - count} rows of the record are missing, so the forecast starts from the "
                 f"last real observation, at {self.clock.spell(self.rows.labels[count - 1])}.",
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
         return self.with_rows(self.rows[:count])
 

@@ -119,7 +119,7 @@ def _blank(config: Configuration) -> Model:
             f"[model] has {key}, but no drift or name. Add one, or leave {key} out for [discover] to find."
         )
     unit = (table.arguments | config.discover.arguments).get("time_unit")
-    with blaming("[observe]"):
+    with blaming("[discover]"):
         return blank_model(list(config.observe), table.arguments.get("inputs", list(config.inputs)), unit)
 
 

@@ -128,7 +128,7 @@ def discover(
     problem = Problem(base, record, settings, threads, x0)
     steps = Steps.of(record.rows.labels, record.clock, problem.clock.unit, None)
     problem = dataclasses.replace(problem, steps=steps).with_rows(steps.fill(record.rows))
-    has_parameters = len(parameters) or bounds or priors
+    has_parameters = (parameters is not None and len(parameters)) or bounds or priors
     axes = axes_of(base, record, parameters, bounds or {}, priors or {}) if has_parameters else []
     is_shrunk = _is_shrunk(problem, candidates, harmonics, model is None)
     require_client(client)

@@ -27,7 +27,8 @@ from bamcafe_ext.models.uncertainty import deviations, with_draws
 
 _TURNS, _UPDATES = 25, 30
 _SETTLED = 0.05  # standard errors
-_MILD = 3.0  # how many coefficients' worth of evidence holds a term's factor at 1
+# How many coefficients' worth of evidence holds a term's factor at 1. What a model lacks is a few large terms.
+_MILD, _SPARSE = 3.0, 0.3
 _CLIP = 4  # standard deviations, inside nonlinear terms
 _DAMPINGS = (0, 0.3, 1, 3, 10, 30, 100, 300, 1000)  # over the length of the record
 
@@ -86,16 +87,24 @@ class _Regression:
         self.determined = (1 - np.diag(inverse)).reshape(self.kinds.shape)  # how far each rests on the record
         return float(self.mean @ self.moment / self.noise - np.linalg.slogdet(precision)[1]) / 2
 
-    def update(self, variances: np.ndarray) -> np.ndarray:
+    def update(self, variances: np.ndarray, hold: float) -> np.ndarray:
         """Sets the noise and the factors. Returns by kind the squared coefficients, and how many are determined."""
         self.solve(variances)
         squares = self.mean.reshape(self.kinds.shape) ** 2
         misfit = self.total - 2 * self.mean @ self.moment + self.mean @ self.gram @ self.mean
         self.noise = max(misfit / max(self.count - self.determined.sum(), 1), 1e-12)
         sums = (squares / np.maximum(variances[self.kinds], 1e-300)).sum(axis=1), self.determined.sum(axis=1)
-        self.factors = ((sums[0] + _MILD) / (sums[1] + _MILD))[:, None]
-        parts = squares / self.factors, self.determined
+        self.factors = (self.factors > 0) * ((sums[0] + hold) / (sums[1] + hold))[:, None]
+        parts = squares / np.maximum(self.factors, 1e-300), self.determined
         return np.array([np.bincount(self.kinds.ravel(), part.ravel(), len(variances)) for part in parts])
+
+    def prune(self, price: float) -> None:
+        """Leaves out each term that is worth less than `price`, by its estimates and their errors."""
+        places = self.kinds.shape[1]
+        for term in range(len(self.candidates)):
+            own = slice(term * places, (term + 1) * places)
+            if self.mean[own] @ np.linalg.pinv(self.covariance[own, own]) @ self.mean[own] / 2 < price:
+                self.factors[term] = 0
 
     def position(self) -> np.ndarray:
         """The estimates, roughly in standard errors."""
@@ -197,12 +206,21 @@ class Shrinkage:
         return regressions
 
     def _solve(self, regressions: list[_Regression]) -> None:
-        variances = np.ones(len(Kind) * (2 * self.harmonics + 1))
-        for _ in range(_UPDATES):
-            squares, determined = sum(each.update(variances) for each in regressions)  # type: ignore[misc]
-            variances = np.maximum(squares / np.maximum(determined, 1e-12), 1e-9)
-        if not self.is_blank:  # a kind must earn its place in a model that may lack nothing
+        def settled(variances: np.ndarray) -> np.ndarray:
+            for _ in range(_UPDATES):
+                hold = _MILD if self.is_blank else _SPARSE
+                squares, determined = np.sum([each.update(variances, hold) for each in regressions], axis=0)
+                variances = np.maximum(squares / np.maximum(determined, 1e-12), 1e-9)
+                if self.is_blank:  # a constant of about zero only says that the terms were centred on this record
+                    variances[0] = 1
+            return variances
+
+        variances = settled(np.ones(len(Kind) * (2 * self.harmonics + 1)))
+        if not self.is_blank:  # each term and each kind must earn its place in a model that may lack nothing
             price = math.log(sum(each.count for each in regressions)) / 2 + 2
+            for each in regressions:
+                each.prune(price + math.log(len(self.candidates)) / 2)
+            variances = settled(variances)
             for kind in np.unique([kind for each in regressions for kind in each.kinds.ravel()])[::-1]:
                 fewer = variances * (np.arange(len(variances)) != kind)
                 if sum(each.solve(variances) - each.solve(fewer) for each in regressions) < price:

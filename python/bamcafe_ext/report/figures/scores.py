@@ -110,6 +110,7 @@ def source_weights(weights: xr.DataArray) -> Figure:
             look: dict[str, Any] = {"color": style.colour(source), "label": source, "linewidth": 0}
             if len(leads) > _MOST_BARS:
                 ax.fill_between(leads, top - share, top, **look)
+                style.whole_ticks(ax)
             else:
                 ax.bar(leads.astype(str), share, bottom=top - share, **look)
         ax.set(xlabel="Lead (steps)", ylabel="Weight (%)", ylim=(0, 100))
