@@ -81,7 +81,7 @@ SmootherSettings to_settings(const py::kwargs& given, const Equation& equation) 
 template <class T>
 typename Propagator<T>::External to_external(const py::object& move, const Equation& equation) {
   if (move.is_none()) return {};
-  return [move, &equation](Matrix<T>& state, const Leg* legs, Index count, const StreamKey& key) {
+  return [call = move, &equation](Matrix<T>& state, const Leg* legs, Index count, const StreamKey& key) {
     const py::gil_scoped_acquire gil;
     Array<double> rows({count, 5 + equation.inputs()});
     for (Index i = 0; i < count; ++i) {
@@ -89,7 +89,7 @@ typename Propagator<T>::External to_external(const py::object& move, const Equat
       const std::array<double, 5> numbers{start, dt, double(steps), double(restarts), double(saved)};
       std::copy_n(inputs, equation.inputs(), std::copy(numbers.begin(), numbers.end(), rows.mutable_data(i, 0)));
     }
-    const py::object moved = move(by_member(state, equation.variables()), rows, key.purpose, key.cycle);
+    const py::object moved = call(by_member(state, equation.variables()), rows, key.purpose, key.cycle);
     if (moved.is_none()) throw Divergence(legs[count - 1].end(), 0, 0);
     set_by_member(state, equation.variables(), moved.cast<Array<T>>());
   };

@@ -85,10 +85,12 @@ class Settings:
         structure = (run := Integration.checked(model, *how, 1)).structure
         if (members := kept("members", members)) is not None:
             members = whole("members", members, 2, _MOST_MEMBERS)
-        method, inflation, localization = (
+        given = {"method": method, "inflation": inflation, "localization": localization}
+        chosen: list[Any] = [
             stored.get(name, value) if isinstance(value, str) and value == "auto" else value
-            for name, value in (("method", method), ("inflation", inflation), ("localization", localization))
-        )
+            for name, value in given.items()
+        ]
+        method, inflation, localization = chosen
         inflation = (
             choice("inflation, if it is not a number,", inflation, ("auto",))
             if isinstance(inflation, str)

@@ -20,7 +20,7 @@ from bamcafe_ext.learning.splits import anchors, even_quantiles
 
 _STARTS, _MEMBERS = (40, 800), (48, 256)  # the fewest and the most
 _FREE_STEPS = 5e8  # of a variable: under a second's work
-_DRAWN_VALUES = 50_000_000  # by each source, in all
+_DRAWN_VALUES = 35_000_000  # by each source, in all
 _CASES = 3000  # starts × variables in a group
 _APART = 16  # variables, past which they share their weights
 _LEADS = 8
@@ -86,7 +86,7 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
 
 
 def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
-    """The rows to start from, and the members of physics. It costs about half of what the smoother did, at most."""
+    """The rows to start from, and the members of physics. It costs about a quarter of what the smoother did, at most."""
     assert course.plan is not None
     problem, steps, horizon = past.problem, course.steps, course.request.leads[-1]
     rows, settings = problem.record.rows, problem.settings
@@ -96,7 +96,7 @@ def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
     ends = with_value if len(with_value) >= len(ends) / 4 else ends
 
     steps_in_row = math.ceil(np.ptp(problem.clock.times(rows.labels[[0, -1]])) / len(rows) / settings.dt)
-    affordable = max(len(rows) * settings.members / 2, _FREE_STEPS / (steps_in_row * len(problem.model.variables)))
+    affordable = max(len(rows) * settings.members / 4, _FREE_STEPS / (steps_in_row * len(problem.model.variables)))
     wanted = min(len(ends), _STARTS[1], max(_CASES * 4 // len(course.variables), _STARTS[0]))
     each = len(course.request.leads) * course.draws * len(course.request.variables)
     wanted = min(wanted, max(_DRAWN_VALUES // each, 3 * _STARTS[0]))

@@ -55,7 +55,7 @@ class Regression:
         seen, outcomes = seen.within(limits := seen.limits()), outcomes.within(outcomes.limits())
         count, first, last = outcomes.values.shape[1], seen.positions[0], seen.positions[-1]
         starts = seen.positions[~np.isnan(seen.values).all(axis=1)]
-        most = int(np.clip(120_000 // count, *_STARTS))
+        most = int(np.clip(min(120_000, 6_000_000 // len(leads)) // count, *_STARTS))
         starts = starts if len(starts) <= most else starts[np.linspace(0, len(starts) - 1, most).astype(int)]
         self = cls(
             leads,

@@ -7,7 +7,7 @@ import numpy as np
 
 FOLDS = 5
 
-_PENALTIES = 10.0 ** np.array([-3, -2, -1, 0, 0.7, 1.4, 2, 2.7, 3.4, 4, 5, 9])  # in rows
+_PENALTIES = 10.0 ** np.array([-3, -2, -1, 0, 0.7, 1.4, 2, 2.7, 3.4, 4, 5, 9])  # in rows; the last leaves a feature out
 _LEAST_GAIN = 0.5  # in log likelihood, for a kind of predictor to be let in at all
 _SCALE_PENALTY = 40  # in independent rows
 
@@ -37,8 +37,11 @@ class Moments(NamedTuple):
 
     def solved(self, penalty: np.ndarray) -> np.ndarray:
         """The coefficients (fold + 1, feature) without each block, and then with all."""
-        xx, xy = (sums.sum(axis=0) - np.concatenate([sums, 0 * sums[:1]]) for sums in (self.xx, self.xy))
-        return np.linalg.solve(xx + np.diag(penalty + 1e-6), xy[..., None])[..., 0]
+        used, fits = np.flatnonzero(penalty < _PENALTIES[-1]), np.zeros((FOLDS + 1, len(penalty)))
+        parts = self.xx[:, used[:, None], used], self.xy[:, used]
+        xx, xy = (sums.sum(axis=0) - np.concatenate([sums, 0 * sums[:1]]) for sums in parts)
+        fits[:, used] = np.linalg.solve(xx + np.diag(penalty[used] + 1e-6), xy[..., None])[..., 0]
+        return fits
 
     def error(self, penalty: np.ndarray) -> float:
         """The held-out sum of squares."""
