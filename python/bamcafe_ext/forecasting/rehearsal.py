@@ -86,7 +86,7 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
 
 
 def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
-    """The rows to start from, and the members of physics. It costs about a quarter of what the smoother did, at most."""
+    """The rows to start from, and the members of physics. It costs at most about a quarter of the smoother."""
     assert course.plan is not None
     problem, steps, horizon = past.problem, course.steps, course.request.leads[-1]
     rows, settings = problem.record.rows, problem.settings
