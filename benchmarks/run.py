@@ -1,7 +1,7 @@
 """Time BAMCAFE beside its peers, and check that they compute the same statistics.
 
 Writes results.json, results.md, speed.png and scaling.png. docs/performance.md gives the method. It needs Linux, and
-the peers in this environment: pip install numba jax dapper==1.7.1
+the peers in this environment: pip install numba jax pypomp dapper==1.7.1
 
 Each job is saved as it ends, and replaces only its own earlier result. The exit status is 1 if a job fails or a check
 does. A missed speed target is only reported.
@@ -25,6 +25,8 @@ JOBS = {  # each job's function, and the peers that it needs
     "typed": ("speed.typed:typed", ()),
     "smoother": ("speed.smoothing:sakov_oke", ("dapper",)),
     "localised": ("speed.smoothing:localised", ()),
+    "crowded": ("speed.crowding:crowded", ()),
+    "particles": ("speed.particles:particles", ("pypomp",)),
     "training": ("speed.training:training", ()),
     "kernels": ("speed.kernels:kernels", ()),
     "builds": ("speed.hardware:builds", ()),
@@ -59,14 +61,15 @@ def arguments() -> argparse.Namespace:
     given.out = given.out or ROOT / "out" / ("bench-quick" if given.quick else "bench")
     missing = {peer for job in given.only for peer in JOBS[job][1] if not importlib.util.find_spec(peer)}
     if missing and not given.publish:
-        parser.error(f"cannot import {', '.join(sorted(missing))}. Run: pip install numba jax dapper==1.7.1")
+        parser.error(f"cannot import {', '.join(sorted(missing))}. Run: pip install numba jax pypomp dapper==1.7.1")
     return given
 
 
 def share_cores(threads: int) -> None:
-    """Give every contender the same cores, and OpenMP its default way of waiting."""
+    """Give every contender the same cores, OpenMP its default way of waiting, and BAMCAFE its own choices."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
-    os.environ.pop("OMP_WAIT_POLICY", None)
+    for name in ("OMP_WAIT_POLICY", "BAMCAFE_COMPILE"):
+        os.environ.pop(name, None)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ[name] = str(threads)
 

@@ -7,9 +7,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from bamcafe_ext.plots import style
 from speed.measure import Result
 from speed.tables import duration, figure
-from speed.targets import RACES
+from speed.targets import RACES, like_for_like
 
-HEADLINE = ("lorenz96", "triad-large", "sqrt-24", "sqrt-300")
+HEADLINE = ("lorenz96", "triad-large", "sqrt-24", "sqrt-300", "particles")
 _AXES = {"members": "Members", "sites": "Sites", "lag": "Lag (rows)", "rows": "Record length (rows)"}
 _LINES = {
     "simulate": {"color": style.BLUE, "marker": "o"},
@@ -20,23 +20,25 @@ _PLAIN = FuncFormatter(lambda value, _: figure(value))
 
 def speed(races: Result, caption: str) -> Figure:
     """One bar for each contender, on one logarithmic axis of time."""
-    shown = {
-        race: {
-            name: entry for name, entry in races[race].items() if name not in ("numba float32", "BAMCAFE, one thread")
-        }
-        for race in HEADLINE
-        if race in races
-    }
+    shown = {}
+    for race in (race for race in HEADLINE if race in races):
+        names = [name for name in races[race] if name != "BAMCAFE, one thread"]
+        matched = [name for name in names if "matched" in name]
+        for kind, some in (("Gaussian", [name for name in names if name not in matched]), ("matched", matched)):
+            if some:
+                shown[RACES[race] + (f": {kind} increments" if matched else "")] = {n: races[race][n] for n in some}
     heights = [len(times) + 0.3 for times in shown.values()]
     chart, axes = style.figure(len(shown), height=0.25 * sum(heights) / len(shown) + 0.35, sharex=True)
     axes[0, 0].get_gridspec().set_height_ratios(heights)
-    for ax, (race, times) in zip(axes.flat, shown.items(), strict=True):
+    for ax, (title, times) in zip(axes.flat, shown.items(), strict=True):
         _bars(ax, times)
-        style.title(ax, RACES[race])
+        style.title(ax, title)
     seconds = [entry["seconds"] for times in shown.values() for entry in times.values()]
     axes[-1, 0].set(xscale="log", xlim=(min(seconds) / 3, max(seconds) * 40), xlabel="Seconds (logarithmic axis)")
     axes[-1, 0].xaxis.set_major_formatter(_PLAIN)
-    chart.supxlabel(f"Hatched: timed on a slice of the job, and scaled. {caption}", fontsize=8, color=style.GREY)
+    key = "A ratio is to BAMCAFE in the same panel and precision, except that pypomp's is float32 against float64."
+    key += "\nnumba SIMD has a vector sampler written for this benchmark; plain numba uses a built-in one."
+    chart.supxlabel(f"{key}\nHatched: timed on a slice of the job, and scaled. {caption}", fontsize=8, color=style.GREY)
     return chart
 
 
@@ -45,7 +47,7 @@ def _bars(ax: Axes, times: Result) -> None:
         ours, seconds = name.startswith("BAMCAFE"), entry["seconds"]
         look = {"color": style.BLUE if ours else "#A8A8A8", "hatch": "///" if entry["note"] else None}
         bar = ax.barh(name, seconds, height=0.72, edgecolor="white", **look)
-        ratio = "" if ours else f" ({figure(seconds / times['BAMCAFE']['seconds'])}× as long)"
+        ratio = "" if ours else f" ({figure(like_for_like(times, name))}× as long)"
         ax.bar_label(bar, [duration(seconds) + ratio], padding=4, fontsize=9, fontweight="bold" if ours else "normal")
     ax.grid(axis="y", visible=False)
     ax.tick_params(axis="y", length=0)

@@ -9,7 +9,7 @@ import numpy as np
 import bamcafe_ext as bc
 from speed.agreement import STANDARD_ERRORS, ensemble_distance, largest_difference
 from speed.measure import Contender, Options, Result, check, race
-from speed.peers import arrays, compiled, plain
+from speed.peers import arrays, compiled, lanes, plain
 from speed.setups import climate_state, final_ensemble, without_noise
 
 Integrator = Callable[[Any, np.ndarray, int, int], np.ndarray]
@@ -18,11 +18,20 @@ _EXACT_STEPS = 100
 _ROUNDING = {"float64": 1e-12, "float32": 1e-4}  # those steps, times a few units in the last place of values near 4
 
 
+def _variants(name: str, integrate: Integrator) -> dict[str, Integrator]:
+    return {
+        f"{name} matched float32": partial(integrate, increments="matched", dtype="float32"),
+        f"{name} matched": partial(integrate, increments="matched"),
+        f"{name} float32": partial(integrate, dtype="float32"),
+        name: integrate,
+    }
+
+
 def lorenz96(options: Options) -> Result:
     ours = partial(final_ensemble, threads=options.threads)
     integrators = {
-        "BAMCAFE float32": partial(ours, dtype="float32"),
-        "BAMCAFE": ours,
+        **_variants("BAMCAFE", ours),
+        **_variants("numba SIMD", lanes.lorenz96),
         "numba float32": partial(compiled.lorenz96, dtype="float32"),
         "numba": compiled.lorenz96,
         "JAX": arrays.with_jax,
@@ -37,7 +46,10 @@ def lorenz96(options: Options) -> Result:
 
 def triad(options: Options) -> Result:
     integrators = {
+        "BAMCAFE matched": partial(final_ensemble, threads=options.threads, increments="matched"),
         "BAMCAFE": partial(final_ensemble, threads=options.threads),
+        "numba SIMD matched": partial(lanes.triad, increments="matched"),
+        "numba SIMD": lanes.triad,
         "numba": compiled.triad,
         "JAX": arrays.with_jax,
         "NumPy": arrays.with_numpy,

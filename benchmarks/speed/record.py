@@ -9,7 +9,7 @@ from pathlib import Path
 
 from speed.measure import Options, Result
 
-_PACKAGES = ("numpy", "numba", "jax", "dapper", "torch")
+_PACKAGES = ("numpy", "numba", "llvmlite", "jax", "pypomp", "dapper", "torch")
 
 
 class Refusal(Exception):

@@ -8,10 +8,10 @@ from speed.measure import Result
 from speed.record import Refusal
 from speed.targets import races_of
 
-_RACING = ("lorenz96", "triad", "typed", "smoother", "localised", "training")
+_RACING = ("lorenz96", "triad", "typed", "smoother", "localised", "particles", "training")
 _SECTIONS = {  # by the name of their table: the heading, and the jobs of which any one will fill it
-    "targets": ("Targets", _RACING),
-    "contenders": ("All contenders", ("lorenz96", "triad", "smoother", "training")),
+    "targets": ("Targets", (*_RACING, "crowded")),
+    "contenders": ("All contenders", ("lorenz96", "triad", "typed", "smoother", "particles", "training")),
     "samplers": ("numba's samplers", ("lorenz96",)),
     "kernels": ("Kernels: one variable's step, on one thread", ("kernels",)),
     "builds": ("Instruction sets", ("builds",)),

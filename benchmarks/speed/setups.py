@@ -1,5 +1,6 @@
 """The models, starts and records that the jobs share."""
 
+import warnings
 from functools import cache, partial
 from typing import Any
 
@@ -22,7 +23,9 @@ def without_noise(model: Any) -> Any:
 
 
 def final_ensemble(model: Any, start: np.ndarray, members: int, steps: int, **settings: Any) -> np.ndarray:
-    return bc.simulate(model, start, members=members, duration=steps * model.dt, seed=1, **settings).values[-1]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*increments='matched'")  # warm-ups take a single step
+        return bc.simulate(model, start, members=members, duration=steps * model.dt, seed=1, **settings).values[-1]
 
 
 def twin(model: Any, rows: int, observed: slice, **settings: Any) -> tuple[xr.DataArray, xr.DataArray]:

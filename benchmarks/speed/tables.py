@@ -3,7 +3,18 @@
 from collections.abc import Iterable, Sequence
 
 from speed.measure import Result
-from speed.targets import MOST_CROWDED, MOST_EXPONENT, MOST_MEGABYTES, RACES, TARGETS, races_of
+from speed.targets import (
+    MOST_COMPILE_SECONDS,
+    MOST_CROWDED,
+    MOST_EXPONENT,
+    MOST_MEGABYTES,
+    MOST_SLOWDOWN,
+    RACES,
+    TARGETS,
+    like_for_like,
+    races_of,
+    variant,
+)
 
 _PREDICTED_CORES = 64
 
@@ -32,11 +43,13 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def targets(jobs: Result) -> str:
     races, rows = races_of(jobs), []
     for target in (target for target in TARGETS if target.race in races):
+        if target.ours not in races[target.race]:  # an older result
+            continue
         ours, theirs = (
             races[target.race][target.ours],
             races.get(target.rival_race or target.race, {}).get(target.rival),
         )
-        job = RACES[target.race] + (", float32" if "float32" in target.ours else "")
+        job = ", ".join([RACES[target.race], *variant(target.ours)])
         rival = target.rival + (" on the first row" if target.rival_race else "")
         faster = target.speed_up >= 1
         goal = f"at least {target.speed_up:g}×" if faster else f"at most {1 / target.speed_up:g}×"
@@ -50,16 +63,27 @@ def targets(jobs: Result) -> str:
             peak = jobs["localised"]["megabytes"]
             limit = f"under {MOST_MEGABYTES:,} MB"
             rows.append(("Its peak memory", f"{peak:,.0f} MB", "", "", "", limit, _verdict(peak < MOST_MEGABYTES)))
+        if target.ours == "typed matched":
+            seconds, limit = jobs["typed"]["compile_seconds"][target.race], f"under {MOST_COMPILE_SECONDS} s"
+            rows.append(
+                ("Compiling it", duration(seconds), "", "", "", limit, _verdict(seconds < MOST_COMPILE_SECONDS))
+            )
+    for load in jobs["crowded"]["loads"] if "crowded" in jobs else ():
+        job = f"Localised smoother, 200 cycles, beside {load['busy']} busy process{'es' * (load['busy'] != 1)}"
+        ratio = load["two"] / load["one"]
+        result = (f"{figure(ratio)}× the time", f"at most {MOST_SLOWDOWN}×", _verdict(ratio <= MOST_SLOWDOWN))
+        rows.append((job, duration(load["two"]), "one thread", duration(load["one"]), *result))
     return _table(("Job", "BAMCAFE", "Against", "Its time", "Result", "Target", "Verdict"), rows)
 
 
 def contenders(jobs: Result) -> str:
     rows = []
     for race, times in races_of(jobs).items():
-        for place, (name, entry) in enumerate(times.items() if len(times) > 1 and "BAMCAFE" in times else ()):
-            ratio = figure(entry["seconds"] / times["BAMCAFE"]["seconds"])
-            rows.append(("" if place else RACES[race], name, duration(entry["seconds"]), f"{ratio}×", entry["note"]))
-    return _table(("Job", "Contender", "Time", "Of BAMCAFE's", "Scaled from"), rows)
+        base = times.get("BAMCAFE") or times.get("built-in")
+        for place, (name, entry) in enumerate(times.items() if len(times) > 1 and base else ()):
+            ratios = (f"{figure(ratio)}×" for ratio in (entry["seconds"] / base["seconds"], like_for_like(times, name)))
+            rows.append(("" if place else RACES[race], name, duration(entry["seconds"]), *ratios, entry["note"]))
+    return _table(("Job", "Contender", "Time", "Of BAMCAFE's", "Like for like", "Scaled from"), rows)
 
 
 def samplers(jobs: Result) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit, prange
 
 from speed.measure import Contender, Options, race
+from speed.peers import lanes
 
 _RING_BLOCK = 8  # members, so that the state stays in the L1 cache
 _TRIAD_BLOCK = 128
@@ -152,6 +153,7 @@ def sampler_times(options: Options) -> dict[str, float]:
         "Generator on PCG64": partial(_draw, out, pcg),
         "Generator on SFC64, float32": partial(_single_draws, len(out), sfc),
         "Generator on SFC64 (used)": partial(_draw, out, sfc),
+        "Box–Muller across lanes (numba SIMD)": lanes.normal_sampler(len(out)),
     }
     times = race({name: Contender(run) for name, run in samplers.items()}, options)
     return {name: 1e9 * entry["seconds"] / len(out) for name, entry in times.items()}
