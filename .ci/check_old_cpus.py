@@ -3,6 +3,7 @@
 An instruction that leaks from a wide module into a narrower one stops the emulator.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,8 @@ def compute(path: str) -> None:
             paths = bc.simulate(model, start, duration=0.1, dtype=dtype, seed=1)
             posterior = bc.smooth(model, obs, x0=start, members=20, lag=2, method=method, dtype=dtype, seed=2)
             results[f"simulate {name} {dtype}"] = paths.values
+            matched = bc.simulate(model, start, duration=0.2, dtype=dtype, increments="matched", seed=1)
+            results[f"matched {name} {dtype}"] = matched.values
             results[f"smooth {name} {dtype}"] = posterior["samples"].values
     np.savez(path, isa=isa, **results)
 
@@ -39,7 +42,12 @@ def compute(path: str) -> None:
 def run(*emulator: str) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "results.npz")
-        subprocess.run([*emulator, sys.executable, __file__, path], check=True, timeout=900)
+        subprocess.run(
+            [*emulator, sys.executable, __file__, path],
+            check=True,
+            timeout=900,
+            env=os.environ | {"BAMCAFE_COMPILE": "1"},
+        )
         with np.load(path) as results:
             return dict(results)
 

@@ -59,9 +59,11 @@ inline Index count_saved(const std::vector<Leg>& legs) {
   return std::count_if(legs.begin(), legs.end(), [](const Leg& leg) { return leg.saved; });
 }
 
-inline Scheme to_scheme(const std::string& name) {
-  require(name == "euler" || name == "map" || name == "rk4", "The scheme is unknown.");
-  return name == "rk4" ? Scheme::kRungeKutta4 : Scheme::kEuler;
+inline Stepping to_stepping(const std::string& scheme, const std::string& increments) {
+  require(scheme == "euler" || scheme == "map" || scheme == "rk4", "The scheme is unknown.");
+  require(increments == "gaussian" || increments == "matched", "The increments are unknown.");
+  return {scheme == "rk4" ? Scheme::kRungeKutta4 : Scheme::kEuler,
+          increments == "matched" ? Increments::kMatched : Increments::kGaussian};
 }
 
 /// Runs job(team) without the GIL. Ctrl-C stops it, and `progress`, unless it is None, hears the share that is done.

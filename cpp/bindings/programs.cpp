@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "arguments.hpp"
+#include "bamcafe/program/compiled.hpp"
 #include "bamcafe/program/interpreter.hpp"
 
 namespace bamcafe::bindings {
@@ -70,8 +71,44 @@ std::shared_ptr<Equation> make(const std::vector<double>& noise, Index fields, I
   return equation;
 }
 
+/// The same equation, run by the functions at these addresses. The caller keeps their code alive.
+std::shared_ptr<Equation> compiled(const Equation& equation, Index itemsize, std::uintptr_t step, std::uintptr_t drift,
+                                   std::uintptr_t noise, Index scratch) {
+  const auto* typed = dynamic_cast<const EquationOf<Program, Interpreter>*>(&equation);
+  require(typed != nullptr, "Only a program can be compiled.");
+  std::vector<double> amplitudes;
+  for (const NoiseRun& run : equation.noise()) amplitudes.insert(amplitudes.end(), run.count, run.amplitude);
+  const auto function = [](std::uintptr_t address) { return bit_cast<MachineCode::Function>(address); };
+  const Index sources = length(equation.rules().sources) / typed->model().sites;
+  const MachineCode code{typed->model(), amplitudes,     sources,         itemsize,
+                         scratch,        function(step), function(drift), function(noise)};
+  auto result = std::make_shared<EquationOf<MachineCode, Compiled>>(code, amplitudes);
+  result->complete(equation.sizes(), equation.rules());
+  return result;
+}
+
+/// Of the loop that the interpreter would run, for machine code to call.
+std::uintptr_t address_of(const std::string& name, const std::vector<bool>& are_scalars, Index itemsize) {
+  Instruction instruction{Op{number_of(name, kOpNames)}, {}, {}};
+  require(std::size_t(instruction.op) < kOpNames.size() && length(are_scalars) == arity(instruction.op),
+          "No such operation.");
+  for (const bool scalar : are_scalars)
+    instruction.inputs.push_back({scalar ? Space::kScalar : Space::kTemporary, 0, 0});
+  return itemsize == 8 ? bit_cast<std::uintptr_t>(operation<double>(instruction))
+                       : bit_cast<std::uintptr_t>(operation<float>(instruction));
+}
+
 }  // namespace
 
-void bind_programs(py::module_& module) { module.def("program", &make); }
+void bind_programs(py::module_& module) {
+  module.def("program", &make);
+  module.def("compiled", &compiled);
+  module.def("address_of", &address_of);
+#if defined(__FP_FAST_FMA) || defined(__FMA__) || defined(__aarch64__)
+  module.attr("fuses_products") = true;
+#else
+  module.attr("fuses_products") = false;
+#endif
+}
 
 }  // namespace bamcafe::bindings

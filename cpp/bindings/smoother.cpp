@@ -69,7 +69,7 @@ SmootherSettings to_settings(const py::kwargs& given, const Equation& equation) 
   read("iterates", settings.iterates);
   for (const auto& [factor, slack] : given["limits"].cast<std::vector<std::pair<double, double>>>())
     settings.limits.push_back({factor, slack});
-  settings.scheme = to_scheme(given["scheme"].cast<std::string>());
+  settings.stepping = to_stepping(given["scheme"].cast<std::string>(), given["increments"].cast<std::string>());
   require(settings.variables > 0 && settings.members > 1 && settings.lag >= 0 && settings.threads > 0 &&
               settings.trajectories >= 0 && settings.trajectories <= settings.members,
           "A size of the smoother is out of range.");

@@ -35,11 +35,12 @@ inline std::vector<Index> indices(Index count) {
 /// (leg, member, variable), with the noise of kKey.
 template <class T>
 std::vector<T> paths(const Equation& equation, const std::vector<T>& start, const std::vector<Leg>& legs,
-                     Scheme scheme = Scheme::kEuler, int threads = 1, Index first_member = 0) {
+                     Scheme scheme = Scheme::kEuler, int threads = 1, Index first_member = 0,
+                     Increments increments = Increments::kGaussian) {
   std::vector<T> out(legs.size() * start.size());
   Team team(threads);
-  simulate(equation, scheme, start.data(), length(start) / equation.variables(), legs, indices(equation.variables()),
-           kKey, first_member, team, out.data());
+  simulate(equation, {scheme, increments}, start.data(), length(start) / equation.variables(), legs,
+           indices(equation.variables()), kKey, first_member, team, out.data());
   return out;
 }
 

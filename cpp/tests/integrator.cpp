@@ -143,6 +143,30 @@ TEST(a_path_depends_on_neither_the_threads_nor_the_other_members) {
   check_independence_of_blocks<float>(triad);
 }
 
+template <class T>
+void check_matched_draws() {
+  // With dx = -x dt + dW and dt = 1, each state is that step's draw.
+  const EquationOf<Lorenz96, RingKernel> white({9, 0, 1, 0}, State(9, 1));
+  const std::vector<Leg> legs(40, {0, 1, 1});
+  const auto all = paths(white, std::vector<T>(9 * 301), legs, Scheme::kEuler, 2, 0, Increments::kMatched);
+  double far = 0, sum = 0;
+  for (const double z : all) {
+    CHECK_NEAR(std::abs(z), std::sqrt(std::abs(z) > 1 ? 1 + std::sqrt(6.0) : 1 - std::sqrt(2.0 / 3)), 2e-6);
+    far += std::abs(z) > 1 ? 1 : 0;
+    sum += z;
+  }
+  const auto count = double(all.size());
+  CHECK_NEAR(far, count / 4, 5 * std::sqrt(count * 3 / 16));
+  CHECK_NEAR(sum, 0, 5 * std::sqrt(count));
+  const auto one = paths(white, std::vector<T>(9), legs, Scheme::kEuler, 1, 17, Increments::kMatched);
+  CHECK(std::equal(one.end() - 9, one.end(), all.begin() + (39 * 301 + 17) * 9));
+}
+
+TEST(matched_draws_have_their_points_and_chances_in_any_block) {
+  check_matched_draws<double>();
+  check_matched_draws<float>();
+}
+
 TEST(the_earliest_divergence_is_reported_on_any_number_of_threads) {
   // Each step doubles the state, so 2^k overflows at step 1024 - k.
   const EquationOf<RechargeOscillator, SmallKernel> doubling({-1, -1, 0}, {0, 0});

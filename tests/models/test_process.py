@@ -48,6 +48,7 @@ for model in (Lorenz96(7), Lorenz96TwoLayer(5, 3), Lorenz96SP(5, 2), Triad(), ty
     for dtype, method, scheme in (("float64", "sqrt", "euler"), ("float32", "perturbed", "rk4")):
         name, settings = f"{type(model).__name__} {dtype}", dict(x0=start, dtype=dtype, scheme=scheme, seed=1)
         numbers[f"simulate {name}"] = bc.simulate(model, duration=0.05, **settings)
+        numbers[f"matched {name}"] = bc.simulate(model, duration=0.2, increments="matched", **settings)
         numbers[f"smooth {name}"] = bc.smooth(model, obs, members=37, method=method, **settings).samples
 numbers = {name: np.ravel(values).tolist() for name, values in numbers.items()}
 print(json.dumps({"isa": _native.isa, "numbers": numbers, "modules": list(sys.modules)}))

@@ -203,7 +203,7 @@ def test_a_posterior_too_large_for_memory_is_refused_with_its_size():
 
 
 def test_members_past_32_bits_have_their_own_noise():
-    run = Integration.checked(RING, None, "euler", "float32", 0, 1)
+    run = Integration.checked(RING, None, "euler", None, "float32", 0, 1)
     legs = run.legs(0, np.array([0.05]))
     ends = [run.paths(X0[:1], legs, [0], Purpose.SIMULATION, first).item() for first in (0, 2**31, 2**32, 2**33)]
     assert len(set(ends)) == 4

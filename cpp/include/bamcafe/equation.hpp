@@ -22,8 +22,11 @@ class Evaluator {
   virtual ~Evaluator() = default;
   /// Sets the drift `dx` and, unless `amplitude` is null, the noise of the variables whose noise varies.
   virtual void evaluate(const Lanes<T>* x, double time, Lanes<T>* dx, Lanes<T>* amplitude) = 0;
-  /// Takes a whole Euler step in place, with no pass through memory for the drift, or says that it cannot.
-  virtual bool advance(Lanes<T>* /*x*/, const Increment<T>& /*increment*/) { return false; }
+  /// Takes a whole Euler step, with no pass through memory for the drift. Returns where the new state is, which is `x`
+  /// or `spare`, or null if it cannot.
+  virtual Lanes<T>* advance(Lanes<T>* /*x*/, Lanes<T>* /*spare*/, double /*time*/, const Increment<T>& /*increment*/) {
+    return nullptr;
+  }
   /// Sets the inputs for the next evaluations. The calendar stops at `latest`, so that a step stays within its day.
   virtual void know(const double* /*inputs*/, double /*latest*/) {}
 };
@@ -37,7 +40,12 @@ struct Bound {
   void clip(T* values, Index count) const {
     const T least = T(low) < low ? std::nextafter(T(low), T(high)) : T(low);
     const T most = T(high) > high ? std::nextafter(T(high), T(low)) : T(high);
-    for (Index k = 0; k < count; ++k) values[k] = std::min(std::max(values[k], least), most);
+    Index k = 0;
+    for (const Lanes<T> lows = broadcast(least), highs = broadcast(most); k + kLanes<T> <= count; k += kLanes<T>) {
+      const Lanes<T> given = load(values + k), raised = lows > given ? lows : given;
+      store(values + k, highs < raised ? highs : raised);
+    }
+    for (; k < count; ++k) values[k] = std::min(std::max(values[k], least), most);
   }
 };
 
@@ -98,6 +106,8 @@ class Equation {
     Index outputs, amplitudes, inputs;
   };
 
+  [[nodiscard]] const Sizes& sizes() const { return sizes_; }
+
   /// Before first use. Throws unless the rules stay inside the model's memory.
   void complete(Sizes sizes, Rules rules) {
     sizes_ = sizes;
@@ -150,6 +160,7 @@ class EquationOf final : public Equation {
     if (Kernel<double, Model>::variables(model_) != variables() || variables() < 1)
       throw std::invalid_argument("The model needs at least one variable, and one noise amplitude for each.");
   }
+  [[nodiscard]] const Model& model() const { return model_; }
   [[nodiscard]] Index preferred_groups() const override { return Kernel<double, Model>::preferred_groups(model_); }
 
  private:

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "bamcafe/lanes.hpp"
+#include "bamcafe/matched.hpp"
 #include "bamcafe/noise.hpp"
 
 namespace bamcafe {
@@ -22,9 +23,22 @@ struct Increment {
   const std::vector<NoiseRun>& runs;
   Index groups;
   NormalStream& noise;
+  MatchedStream<T>* matched;  // it takes the place of `noise`, unless it is null
   T dt;
   double root_dt;
   const Lanes<T>* varying;  // [variable][group]: the amplitudes that vary
+
+  /// Calls use(count, draw), where draw(k) is the k-th of up to `wanted` further registers of increments.
+  template <class Use>
+  [[gnu::always_inline]] void draw_next(Index wanted, const Use& use) const {
+    if (matched != nullptr) {
+      use(wanted,
+          [draw = matched->draw(), words = matched->take(wanted)](Index k) { return draw.template from<T>(words[k]); });
+    } else {
+      const auto draws = noise.take(wanted * kLanes<T>);
+      use(draws.count / kLanes<T>, [z = draws.values](Index k) { return load_floats<T>(z + k * kLanes<T>); });
+    }
+  }
 
   /// Covers the registers from `first` up to `last` with calls part(from, to, moved), where moved(i, x, dx) is the next
   /// value of register i. Within a part, nothing branches and the noise is at hand.
@@ -39,18 +53,22 @@ struct Increment {
           part(from, first = stop, [h](Index /*i*/, Lanes<T> x, Lanes<T> dx) { return x + h * dx; });
           continue;
         }
-        const auto draws = noise.take((stop - from) * kLanes<T>);
-        first += draws.count / kLanes<T>;
-        const auto with = [&](auto scale) {
-          return [h, scale, from, z = draws.values](Index i, Lanes<T> x, Lanes<T> dx) {
-            return (x + h * dx) + scale(i) * load_floats<T>(z + (i - from) * kLanes<T>);
+        const auto with = [&](auto draw) {
+          const auto moved = [&](auto scale) {
+            return [h, scale, from, draw](Index i, Lanes<T> x, Lanes<T> dx) {
+              return (x + h * dx) + scale(i) * draw(i - from);
+            };
           };
+          if (MayVary && std::isnan(run.amplitude)) {
+            part(from, first, moved([by = T(root_dt), of = varying](Index i) { return by * of[i]; }));
+          } else {
+            part(from, first, moved([by = T(root_dt * run.amplitude)](Index /*i*/) { return by; }));
+          }
         };
-        if (MayVary && std::isnan(run.amplitude)) {
-          part(from, first, with([by = T(root_dt), of = varying](Index i) { return by * of[i]; }));
-        } else {
-          part(from, first, with([by = T(root_dt * run.amplitude)](Index /*i*/) { return by; }));
-        }
+        draw_next(stop - from, [&](Index count, auto draw) {
+          first += count;
+          with(draw);
+        });
       }
     }
   }

@@ -43,8 +43,8 @@ struct Block {
 template <class T>
 class Integrator {
  public:
-  Integrator(const Equation& equation, Scheme scheme, Index members, int threads)
-      : equation_(equation), scheme_(scheme), members_(members), steppers_(threads) {
+  Integrator(const Equation& equation, Stepping stepping, Index members, int threads)
+      : equation_(equation), stepping_(stepping), members_(members), steppers_(threads) {
     // Equal blocks, as near the preferred size as a whole number of them for each thread allows.
     const Index registers = divide_up(members, kLanes<T>);
     groups_ = divide_up(registers, round_up(divide_up(registers, equation.preferred_groups()), threads));
@@ -65,8 +65,10 @@ class Integrator {
     std::mutex guard;
     std::atomic<double> horizon{std::numeric_limits<double>::infinity()};
 
-    team.for_each(blocks, 4 * steps * double(members_ * equation_.variables()), [&](Index index, int thread) {
-      Stepper<T>& stepper = steppers_.get(thread, equation_, scheme_, groups_);
+    const double work =
+        (stepping_.scheme == Scheme::kEuler ? 4 : 12) * steps * double(members_ * equation_.variables());
+    team.for_each(blocks, work, [&](Index index, int thread) {
+      Stepper<T>& stepper = steppers_.get(thread, equation_, stepping_, groups_);
       const Block block{index * width, std::min(width, members_ - index * width), thread};
       const auto travel = [&](Index interval) -> std::optional<Divergence> {
         load(stepper, block);
@@ -114,7 +116,7 @@ class Integrator {
   }
 
   const Equation& equation_;
-  Scheme scheme_;
+  Stepping stepping_;
   Index members_;
   Index groups_ = 1;
   PerThread<Stepper<T>> steppers_;

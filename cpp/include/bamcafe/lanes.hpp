@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <cstring>
 #include <new>
+#include <utility>
 #include <vector>
 
 #if defined(__SSE2__)
@@ -81,6 +82,21 @@ Lanes<T> load_floats(const float* from) {
     return Lanes<T>{from[0], from[1]};
 #endif
   }
+}
+
+template <Index From, class Vector, std::size_t... Lane>
+Vector interleave(Vector a, Vector b, std::index_sequence<Lane...> /*lanes*/) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (From + Lane / 2 + Lane % 2 * sizeof...(Lane))...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(From + Lane / 2 + Lane % 2 * sizeof...(Lane))...});
+#endif
+}
+
+/// Interleaves the lanes of `a` and `b`, from lane `From` on.
+template <Index From, class Vector>
+Vector interleave(Vector a, Vector b) {
+  return interleave<From>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>{});
 }
 
 /// The compiler makes this one instruction, given -fno-math-errno.

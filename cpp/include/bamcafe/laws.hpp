@@ -55,61 +55,6 @@ inline std::array<double, 2> mean_and_variance(Law law, const Arguments& argumen
   }
 }
 
-/// The log density of one value, which may be a fractional count, under many members' arguments.
-class Density {
- public:
-  Density(Law law, double value) : law_(law), y_(value) {
-    if (law >= Law::kPoisson) of_value_ = -log_gamma(value + 1);
-    if (law == Law::kLognormal) of_value_ = -std::log(value);
-  }
-
-  double operator()(const Arguments& arguments) {
-    const auto [a, b, c] = arguments;
-    if (b != shape_[0] || c != shape_[1]) remember(b, c);
-    const auto square = [](double x) { return x * x; };
-    double own = 0;
-    switch (law_) {
-      case Law::kNormal:
-        own = -square((y_ - a) / b) / 2;
-        break;
-      case Law::kStudent:
-        own = -(c + 1) / 2 * std::log1p(square((y_ - a) / b) / c);
-        break;
-      case Law::kLognormal:
-        own = -square((std::log(a) + of_value_) / b) / 2;
-        break;
-      case Law::kPoisson:
-        own = times_log(y_, a) - a;
-        break;
-      case Law::kNegativeBinomial:
-        own = times_log(y_, a / (a + b)) - b * std::log1p(a / b);
-        break;
-      default:
-        own = y_ > a ? kNever : log_gamma(a + 1) - log_gamma(a - y_ + 1) + times_log(a - y_, 1 - b);
-    }
-    const double total = own + of_shape_ + of_value_;
-    return std::isfinite(total) ? total : kNever;
-  }
-
- private:
-  static constexpr double kNever = -std::numeric_limits<double>::infinity();
-
-  static double times_log(double count, double x) { return count == 0 ? 0 : count * std::log(x); }
-
-  /// The later arguments are usually the same for all members, and their terms are the costly ones.
-  void remember(double b, double c) {
-    shape_ = {b, c};
-    if (law_ == Law::kNormal || law_ == Law::kLognormal) of_shape_ = -std::log(b) - kHalfLogTwoPi;
-    if (law_ == Law::kStudent) of_shape_ = log_gamma((c + 1) / 2) - log_gamma(c / 2) - std::log(b * std::sqrt(c * kPi));
-    if (law_ == Law::kNegativeBinomial) of_shape_ = b > 1e9 ? y_ * std::log(b) : log_gamma(y_ + b) - log_gamma(b);
-    if (law_ == Law::kBinomial) of_shape_ = times_log(y_, b);
-  }
-
-  Law law_;
-  double y_, of_value_ = 0, of_shape_ = 0;
-  std::array<double, 2> shape_{-1, -1};
-};
-
 /// Draws that take an uneven number of random bits, and so cannot share a register. SplitMix64 (Steele et al. 2014).
 class Dice {
  public:

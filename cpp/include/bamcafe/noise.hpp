@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <cstring>
 
 #include "bamcafe/lanes.hpp"
 #include "bamcafe/random_bits.hpp"
@@ -96,35 +97,16 @@ template <std::size_t Count>
 
 /// Each member's own sequence of normal numbers, made a few draws ahead in a pool laid out [draw][member].
 ///
-/// A member has two generators, so that the members of one double-precision register fill a 32-bit one. Its sequence
-/// depends only on the key and its number: not on the block, the precision of the state or the instruction set.
+/// A sequence depends only on the key and the member's number: not on the block, the precision of the state or the
+/// instruction set.
 class NormalStream {
  public:
   /// `members` is a multiple of kLanes<double>.
-  explicit NormalStream(Index members)
-      : members_(members),
-        draws_(round_up(divide_up(kPoolValues, members), 4 * kInterleaved)),
-        generators_(2 * members / kLanes<float>),
-        pool_(draws_ * members) {}
+  explicit NormalStream(Index members) : members_(members), generators_(2 * members / kLanes<float>) {}
 
-  void seed(const StreamKey& key, Index first_member) {
-    const auto word = [](std::uint64_t value, unsigned which) { return std::uint32_t(value >> (32U * which)); };
-    Index member = first_member;
-    std::uint64_t half = 0;
-    for (Xoshiro& generator : generators_) {
-      std::array<Bits, 4> counter{Bits{}, Bits{}, broadcast(word(key.cycle, 0)), broadcast(word(key.cycle, 1))};
-      for (Index lane = 0; lane < kLanes<float>; ++lane) {
-        const std::uint64_t stream = 2 * static_cast<std::uint64_t>(member) + half;
-        counter[0][lane] = word(stream, 0);
-        counter[1][lane] = word(stream, 1);
-        if (++member == first_member + members_) {
-          member = first_member;
-          half = 1;
-        }
-      }
-      generator.s = threefry(counter, {word(key.seed, 0), word(key.seed, 1), key.purpose, 0});
-    }
-    used_ = length(pool_);
+  void seed(const StreamKey& key, Index first_member, Index band = 0) {
+    seed_generators(generators_, key, first_member, band);
+    used_ = end_ = 0;
   }
 
   struct Draws {
@@ -134,21 +116,35 @@ class NormalStream {
 
   /// Up to `wanted` further values, in the order [draw][member]. Asking for whole draws gives whole draws.
   Draws take(Index wanted) {
-    if (used_ == length(pool_)) refill();
-    const Draws draws{pool_.data() + used_, std::min(wanted, length(pool_) - used_)};
+    if (used_ == end_) refill(kPoolValues);
+    const Draws draws{pool_.data() + used_, std::min(wanted, end_ - used_)};
     used_ += draws.count;
     return draws;
+  }
+
+  /// The same values, all in one piece.
+  const float* take_all(Index wanted) {
+    if (end_ - used_ < wanted) refill(std::max(kPoolValues / wanted, Index{1}) * wanted - (end_ - used_));
+    used_ += wanted;
+    return pool_.data() + used_ - wanted;
   }
 
  private:
   static constexpr std::size_t kInterleaved = kRegisterBytes == 64 ? 4 : 2;  // as the registers allow
   static constexpr Index kPoolValues = 96 * kLanes<float>;
 
-  [[gnu::noinline]] void refill() {
-    const Index draws = draws_, half_round = 2 * members_;  // a round gives two draws from each of two generators
+  /// Adds at least `values`, after those that are left.
+  [[gnu::noinline]] void refill(Index values) {
+    const Index draws = round_up(divide_up(values, members_), 4 * kInterleaved);
+    const Index left = end_ - used_, fresh = round_up(left, kLanes<float>);
+    end_ = fresh + draws * members_;
+    if (length(pool_) < end_) pool_.resize(end_);
+    if (left > 0) std::memmove(pool_.data() + fresh - left, pool_.data() + used_, left * sizeof(float));
+    used_ = fresh - left;
+    const Index half_round = 2 * members_;  // a round gives two draws from each of two generators
     for (Index index = 0; index < length(generators_); ++index) {
       Xoshiro generator = generators_[index];
-      float* out = pool_.data() + index * kLanes<float>;
+      float* out = pool_.data() + fresh + index * kLanes<float>;
       for (Index draw = 0; draw < draws; draw += 4 * kInterleaved) {
         std::array<Bits, kInterleaved> radial;
         std::array<Bits, kInterleaved> angular;
@@ -170,13 +166,12 @@ class NormalStream {
       }
       generators_[index] = generator;
     }
-    used_ = 0;
   }
 
-  Index members_, draws_;
-  Buffer<Xoshiro> generators_;  // lanes in the order [generator of a member][member]
+  Index members_;
+  Buffer<Xoshiro> generators_;
   Buffer<float> pool_;
-  Index used_ = 0;
+  Index used_ = 0, end_ = 0;
 };
 
 }  // namespace bamcafe

@@ -17,8 +17,8 @@ class Propagator {
   /// Takes the integrator's place, for a model that is stepped elsewhere. It changes the variables of `state`.
   using External = std::function<void(Matrix<T>& state, const Leg* legs, Index count, const StreamKey& key)>;
 
-  Propagator(const Equation& equation, Scheme scheme, Index members, int threads, External external)
-      : equation_(equation), integrator_(equation, scheme, members, threads), external_(std::move(external)) {}
+  Propagator(const Equation& equation, Stepping stepping, Index members, int threads, External external)
+      : equation_(equation), integrator_(equation, stepping, members, threads), external_(std::move(external)) {}
 
   [[nodiscard]] bool may_have_noise() const { return external_ || equation_.has_noise(); }
 

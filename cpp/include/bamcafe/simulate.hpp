@@ -11,7 +11,7 @@ namespace bamcafe {
 
 /// `start` is (member, variable), and `paths` receives (saved leg, member, kept row). See `Rules` for the rows.
 template <class T>
-void simulate(const Equation& equation, Scheme scheme, const T* start, Index members, const std::vector<Leg>& legs,
+void simulate(const Equation& equation, Stepping stepping, const T* start, Index members, const std::vector<Leg>& legs,
               const std::vector<Index>& kept, const StreamKey& key, Index first_member, Team& team, T* paths) {
   const Index variables = equation.variables();
   const auto load = [&](Stepper<T>& stepper, Block block) {
@@ -25,7 +25,7 @@ void simulate(const Equation& equation, Scheme scheme, const T* start, Index mem
   Index saved = 0;
   for (const Leg& leg : legs) place.push_back(leg.saved ? saved++ : saved);
   const bool derived = std::any_of(kept.begin(), kept.end(), [=](Index row) { return row >= variables; });
-  Integrator<T> integrator(equation, scheme, members, team.threads());
+  Integrator<T> integrator(equation, stepping, members, team.threads());
   PerThread<Readout<T>> readouts(team.threads());
 
   const auto save = [&](Stepper<T>& stepper, Block block, Index leg) {

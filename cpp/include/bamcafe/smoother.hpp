@@ -27,7 +27,7 @@ struct SmootherSettings {
   Method method = Method::kSquareRoot;
   bool particles = false;  // weigh and resample, in place of the Kalman `method`
   bool iterates = false;
-  Scheme scheme = Scheme::kEuler;
+  Stepping stepping;
   double inflation = 1;             // or 0, to estimate it
   std::vector<Gate::Limit> limits;  // by column, if outliers are skipped
   std::uint64_t seed = 0;
@@ -55,7 +55,7 @@ class Smoother {
         observer_(std::move(observer)),
         state_(rows_needed(), settings_.members),
         analysis_(std::move(localization), settings_.method, state_.rows(), settings_.threads),
-        propagator_(*equation_, settings_.scheme, settings_.members, settings_.threads, std::move(external)),
+        propagator_(*equation_, settings_.stepping, settings_.members, settings_.threads, std::move(external)),
         gate_(settings_.limits),
         inflation_(settings_.members, settings_.method, equation_->has_noise()),
         spreads_(settings_.variables),
@@ -64,7 +64,8 @@ class Smoother {
         place_(state_.rows(), -1),
         bound_(state_.rows(), nullptr) {
     for (Index i = 0; i < length(settings_.kept); ++i) place_[settings_.kept[i]] = i;
-    if (state_.rows() > settings_.variables) sensors_.emplace(*equation_, observer_.weights(), settings_.threads);
+    if (state_.rows() > settings_.variables)
+      sensors_.emplace(*equation_, observer_.weights(), settings_.kept, settings_.threads);
     if (settings_.particles) particles_.emplace(settings_.members);
     if (settings_.iterates) iterations_.emplace(*equation_);
     for (const Bound& bound : equation_->rules().bounds)
@@ -83,11 +84,12 @@ class Smoother {
   [[nodiscard]] double inflation() const { return factor_; }
   [[nodiscard]] bool skipped(Index column) const { return gate_.skipped(column); }
 
-  /// What the inflation, the gate and the iterations remember, in that order.
+  /// What the inflation, the gate, and the iterations or the jitter remember, in that order.
   std::vector<double> memory() {
     std::vector<double> memory{inflation_.evidence()};
     memory.insert(memory.end(), gate_.runs().begin(), gate_.runs().end());
     if (iterations_) iterations_->save(memory);
+    if (particles_) particles_->jitter.save(memory);
     return memory;
   }
   void remember(const std::vector<double>& memory) {
@@ -96,13 +98,10 @@ class Smoother {
     inflation_.evidence() = memory[0];
     std::copy(memory.data() + 1, rest, gate_.runs().begin());
     if (iterations_) iterations_->restore(rest, memory.data() + memory.size(), state_);
+    if (particles_) particles_->jitter.restore(rest, memory.data() + memory.size(), settings_.members);
   }
 
-  /// After the state is set.
-  void resume(Index cycles) {
-    cycles_ = cycles;
-    if (particles_ && cycles > 0) particles_->jitter.find_copies(state_, settings_.variables);
-  }
+  void resume(Index cycles) { cycles_ = cycles; }
   /// (row, member), with the variables first
   Matrix<T>& state() { return state_; }
   /// The members of kept variable `i` after cycle number `cycle`, which is one of the last lag + 1.
@@ -121,13 +120,13 @@ class Smoother {
     while (!last->saved) ++last;
     // With no noise to measure, copies part before the forecast, while the ensemble is still small and nearly flat.
     const bool early = legs->steps > 0 && !propagator_.may_have_noise();
-    if (particles_ && early) spread_copies(particles_->jitter);
+    if (particles_ && early) spread_copies(particles_->jitter, team);
     if (iterations_) iterations_->note(state_, legs, last - legs + 1);
     propagator_.move(state_, legs, last - legs + 1, key(settings_.model_purpose), team);
     factor_ = 1;
     double log_likelihood = 0;
     try {
-      if (particles_ && !early) spread_copies(particles_->jitter);
+      if (particles_ && !early) spread_copies(particles_->jitter, team);
       observer_.observe(state_, as_normal(state_, row, *last, team), team);
       const double* fewer = gate_.filter(row);
       // The innovations stay those of this first look.
@@ -145,7 +144,7 @@ class Smoother {
     } catch (const std::overflow_error&) {
       throw largest_value(last->end());
     }
-    resume(cycles_ + 1);
+    ++cycles_;
     return log_likelihood;
   }
 
@@ -185,7 +184,7 @@ class Smoother {
   ObservedRow as_normal(Matrix<T>& ensemble, const ObservedRow& row, const Leg& leg, Team& team) {
     if (!sensors_) return row;
     sensors_->read(ensemble, leg, team);
-    return sensors_->as_normal(ensemble, row, leg.end());
+    return sensors_->as_normal(ensemble, row, leg.end(), team);
   }
 
   void iterate(Iterations<T>& iterations, const ObservedRow& row, const Leg& leg, Team& team) {
@@ -268,8 +267,8 @@ class Smoother {
     return factor;
   }
 
-  void spread_copies(Jitter<T>& jitter) {
-    if (!jitter.prepare(state_, settings_.variables, key(settings_.perturbation_purpose))) return;
+  void spread_copies(Jitter<T>& jitter, Team& team) {
+    if (!jitter.prepare(state_, settings_.variables, key(settings_.perturbation_purpose), team)) return;
     jitter.apply(rows_before(first_draw()));
     for (Index variable = 0; variable < settings_.variables; ++variable) clip(state_, variable);
   }
@@ -281,21 +280,28 @@ class Smoother {
         observer_.add_log_density(column, particles.log_weights);
     if (sensors_) sensors_->add_log_densities(state_, row, particles.log_weights, team);
     const double uniform = Dice(key(settings_.perturbation_purpose), 0, 0).uniform();
-    const double log_likelihood = particles.resampler.choose(particles.log_weights, uniform);
-    particles.resampler.apply(rows_before(state_.rows()), team);
+    const double log_likelihood = particles.resampler.choose(particles.log_weights, uniform, team);
+    // Of the expressions, `record` needs only those that are kept, unless it draws from a law.
+    const bool draws = std::any_of(place_.begin() + first_draw(), place_.end(), [](Index place) { return place >= 0; });
+    rows_.clear();
+    for (Index i = 0; i < state_.rows(); ++i)
+      if (i < settings_.variables || place_[i] >= 0 || draws) append_rows(i, rows_);
+    particles.resampler.apply(rows_, team);
+    particles.jitter.note(particles.resampler.moves(), settings_.variables);
     return log_likelihood;
   }
 
   template <class Action>
-  static void for_rows(Index count, double work, Team& team, const Action& action) {
-    team.for_each(divide_up(count, kVariablesInTask), work, [&](Index task, int /*thread*/) {
-      for (Index i = task * kVariablesInTask; i < std::min(count, (task + 1) * kVariablesInTask); ++i) action(i);
+  void for_rows(Index count, double work, Team& team, const Action& action) const {
+    const Index each = settings_.members > 1000 ? 1 : kVariablesInTask;
+    team.for_each(divide_up(count, each), work, [&](Index task, int /*thread*/) {
+      for (Index i = task * each; i < std::min(count, (task + 1) * each); ++i) action(i);
     });
   }
 
   void record(const ObservedRow& row, const Summary<T>& filtered, const Summary<T>& smoothed, Team& team) {
     const Index members = settings_.members, kept = length(settings_.kept);
-    for_rows(kept, double((members + 8 * settings_.trajectories + 400) * kept), team, [&](Index i) {
+    for_rows(kept, double((3 * members + 8 * settings_.trajectories + 400) * kept), team, [&](Index i) {
       const Index variable = settings_.kept[i];
       if (sensors_ && variable >= first_draw()) sensors_->complete(state_, variable, row, key(settings_.model_purpose));
       std::copy_n(state_[variable], members, slot(cycles_, i));

@@ -16,6 +16,13 @@ namespace bamcafe {
 
 enum class Scheme : std::uint8_t { kEuler, kRungeKutta4 };
 
+enum class Increments : std::uint8_t { kGaussian, kMatched };
+
+struct Stepping {
+  Scheme scheme = Scheme::kEuler;
+  Increments increments = Increments::kGaussian;
+};
+
 /// The purpose of a stream whose increments are all zero.
 inline constexpr std::uint32_t kSilence = 255;
 
@@ -23,11 +30,11 @@ inline constexpr std::uint32_t kSilence = 255;
 template <class T>
 class Stepper {
  public:
-  Stepper(const Equation& equation, Scheme scheme, Index groups)
+  Stepper(const Equation& equation, Stepping stepping, Index groups)
       : equation_(equation),
         rules_(equation.rules()),
         evaluator_(equation.evaluator<T>(groups)),
-        scheme_(scheme),
+        scheme_(stepping.scheme),
         groups_(groups),
         noise_(width()),
         x_(equation.variables() * groups),
@@ -35,7 +42,12 @@ class Stepper {
     const auto varies = [](const NoiseRun& run) { return std::isnan(run.amplitude); };
     if (!rules_.sources.empty() || std::any_of(equation.noise().begin(), equation.noise().end(), varies))
       amplitude_.resize(equation.amplitudes() * groups);
-    if (scheme == Scheme::kRungeKutta4) {
+    if (stepping.increments == Increments::kMatched) {
+      Index draws = length(rules_.sources);
+      for (const NoiseRun& run : equation.noise()) draws += run.amplitude == 0 ? 0 : run.count;
+      if (draws > 0) matched_ = std::make_unique<MatchedStream<T>>(width(), draws);
+    }
+    if (scheme_ == Scheme::kRungeKutta4) {
       stage_.resize(x_.size());
       slope_.resize(x_.size());
     }
@@ -48,7 +60,11 @@ class Stepper {
 
   void seed(const StreamKey& key, Index first_member) {
     loudness_ = key.purpose == kSilence ? 0 : 1;
-    if (equation_.has_noise()) noise_.seed(key, first_member);
+    if (matched_) {
+      matched_->seed(key, first_member);
+    } else if (equation_.has_noise()) {
+      noise_.seed(key, first_member);
+    }
   }
 
   void restart_totals() {
@@ -57,16 +73,21 @@ class Stepper {
 
   void step(double time, double dt, const double* inputs = nullptr) {
     if (inputs != nullptr) evaluator_->know(inputs, time + 0.999 * dt);
-    const Increment<T> increment{equation_.noise(),         groups_,          noise_, T(dt),
+    if (matched_) matched_->begin_step();
+    const Increment<T> increment{equation_.noise(),         groups_,          noise_, matched_.get(), T(dt),
                                  loudness_ * std::sqrt(dt), amplitude_.data()};
-    if (scheme_ == Scheme::kEuler && evaluator_->advance(x_.data(), increment)) return;
+    if (const auto* moved =
+            scheme_ == Scheme::kEuler ? evaluator_->advance(x_.data(), dx_.data(), time, increment) : nullptr) {
+      if (moved != x_.data()) x_.swap(dx_);
+      return clip(x_);
+    }
     evaluator_->evaluate(x_.data(), time, dx_.data(), amplitude_.empty() ? nullptr : amplitude_.data());
     if (scheme_ == Scheme::kRungeKutta4) average_slopes(time, dt);
     increment.template in_parts<true>(0, length(x_), [x = x_.data(), dx = dx_.data()](Index i, Index last, auto moved) {
 #pragma GCC unroll 4
       for (; i < last; ++i) x[i] = moved(i, x[i], dx[i]);
     });
-    for (const NoiseSource& source : rules_.sources) add_noise(source, T(increment.root_dt));
+    for (const NoiseSource& source : rules_.sources) add_noise(source, increment);
     clip(x_);
   }
 
@@ -88,13 +109,14 @@ class Stepper {
     for (Index i = 0; i < size; ++i) out[i] = x[i] + scale * y[i];
   }
 
-  void add_noise(const NoiseSource& source, T root_dt) {
-    const float* draws = noise_.take(width()).values;
-    for (const auto& [variable, amplitude] : source.terms) {
-      Lanes<T>* x = x_.data() + variable * groups_;
-      const Lanes<T>* size = amplitude_.data() + amplitude * groups_;
-      for (Index i = 0; i < groups_; ++i) x[i] += root_dt * size[i] * load_floats<T>(draws + i * kLanes<T>);
-    }
+  void add_noise(const NoiseSource& source, const Increment<T>& increment) {
+    increment.draw_next(groups_, [&, root_dt = T(increment.root_dt)](Index count, auto draw) {
+      for (const auto& [variable, amplitude] : source.terms) {
+        Lanes<T>* x = x_.data() + variable * groups_;
+        const Lanes<T>* size = amplitude_.data() + amplitude * groups_;
+        for (Index i = 0; i < count; ++i) x[i] += root_dt * size[i] * draw(i);
+      }
+    });
   }
 
   void clip(Buffer<Lanes<T>>& x) const {
@@ -124,6 +146,7 @@ class Stepper {
   Index groups_;
   double loudness_ = 1;
   NormalStream noise_;
+  std::unique_ptr<MatchedStream<T>> matched_;
   Buffer<Lanes<T>> x_, dx_, amplitude_, stage_, slope_;  // [variable][group]
 };
 

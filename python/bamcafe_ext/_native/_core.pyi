@@ -12,6 +12,7 @@ _Sparse: TypeAlias = Sequence[Sequence[tuple[int, float]]]
 _Summary: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 register_bytes: int
+fuses_products: bool
 
 class Equation: ...
 
@@ -36,6 +37,8 @@ def program(
     /,
     **rules: Any,
 ) -> Equation: ...
+def compiled(equation: Equation, itemsize: int, step: int, drift: int, noise: int, scratch: int, /) -> Equation: ...
+def address_of(operation: str, are_scalars: Sequence[bool], itemsize: int, /) -> int: ...
 def simulate(
     paths: np.ndarray,
     equation: Equation,
@@ -43,6 +46,7 @@ def simulate(
     legs: np.ndarray,
     kept: Sequence[int],
     scheme: str,
+    increments: str,
     seed: int,
     purpose: int,
     first_member: int,

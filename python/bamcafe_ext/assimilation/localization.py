@@ -1,5 +1,6 @@
 """Which observations reach which variables, and how strongly."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def _correlation_length(structure: Structure, record: Record | None) -> tuple[fl
     places = np.unique(positions, axis=0)
     if len(places) < 2:
         return 1.0, 0.0
-    least = (1 - 1 / np.e) * float(np.median(KDTree(places, boxsize=period).query(places[:1000], 2)[0][:, 1]))
+    least = (1 - 1 / math.e) * float(np.median(KDTree(places, boxsize=period).query(places[:1000], 2)[0][:, 1]))
     if record is None:
         return least, 0.0
     rows, measurements = record.rows[record.rows.observed()[:_ROWS]], record.instruments.measurements(structure)
@@ -72,8 +73,8 @@ def _correlation_length(structure: Structure, record: Record | None) -> tuple[fl
         np.bincount(bins, (pairs * each).ravel())[filled] / counts[filled] for each in (apart, correlation)
     )
     curve = np.minimum.accumulate(np.append(1, curve.clip(0)))
-    last = (curve > 1 / np.e).sum() + 1
-    length = max(float(np.interp(-1 / np.e, -curve[:last], np.append(0, distances)[:last])), least)
+    last = (curve > 1 / math.e).sum() + 1
+    length = max(float(np.interp(-1 / math.e, -curve[:last], np.append(0, distances)[:last])), least)
     # If even neighbouring columns are unrelated, the length is anything from the model's spacing up to theirs.
     return length if curve[1] > 0.1 else (length * least**3) ** 0.25, float(spacing)
 

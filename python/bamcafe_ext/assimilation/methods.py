@@ -64,6 +64,7 @@ def smooth(
     variables: Sequence[str] | None = None,
     dt: float | None = None,
     scheme: str | None = None,
+    increments: str | None = None,
     dtype: str | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -97,7 +98,7 @@ def smooth(
         The prior for the first row. By default, the model's climate.
     variables : list of str, optional
         The variables to return, by default all, or definitions. Only these need a lag window.
-    dt, scheme, dtype, seed, threads
+    dt, scheme, increments, dtype, seed, threads
         As in `simulate`. One seed gives the same numbers on any number of threads.
     store : path, optional
         Stream the result to this Zarr store, and return it lazily. The same call resumes an interrupted run. A
@@ -137,6 +138,7 @@ def smooth(
         variables=variables,
         dt=dt,
         scheme=scheme,
+        increments=increments,
         dtype=dtype,
         seed=seed,
     )
@@ -151,6 +153,8 @@ def sample_past(problem: Problem, store: str | os.PathLike[str] | None) -> Past:
 
 def _posterior(smoother: Smoother, store: str | os.PathLike[str] | None) -> xr.Dataset:
     """Take a new smoother through its record, and leave it at the last row."""
+    times = smoother.run.clock.times(smoother.problem.record.rows.labels[:100])
+    smoother.run.warn_of_few_steps(smoother.run.legs(times[0], times))
     smoother.pause = max(len(smoother.problem.record.rows) - REVISABLE, 1)
     try:
         result = _in_memory(smoother) if store is None else smooth_into_store(smoother, Path(store))

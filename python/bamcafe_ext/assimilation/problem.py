@@ -48,6 +48,7 @@ class Settings:
     dtype: str
     seed: int
     outliers: str = "warn"
+    increments: str = "gaussian"
 
     @classmethod
     def checked(
@@ -67,6 +68,7 @@ class Settings:
         variables: Any = None,
         dt: float | None = None,
         scheme: str | None = None,
+        increments: str | None = None,
         dtype: str | None = None,
         outliers: str | None = None,
         seed: int | None = None,
@@ -76,13 +78,13 @@ class Settings:
         stored = stored or {}
         for name in unknown:
             known = [field.name for field in dataclasses.fields(cls)]
-            raise TypeError(f"{name!r} is not a setting of the smoother ({listed(known, 12)}).{near_miss(name, known)}")
+            raise TypeError(f"{name!r} is not a setting of the smoother ({listed(known, 14)}).{near_miss(name, known)}")
 
         def kept(name: str, value: Any, usual: Any = None) -> Any:
             return stored.get(name, usual) if value is None else value
 
-        how = kept("dt", dt), kept("scheme", scheme), kept("dtype", dtype, "float64"), resolve_seed(kept("seed", seed))
-        structure = (run := Integration.checked(model, *how, 1)).structure
+        how = kept("dt", dt), kept("scheme", scheme), kept("increments", increments), kept("dtype", dtype, "float64")
+        structure = (run := Integration.checked(model, *how, resolve_seed(kept("seed", seed)), 1)).structure
         if (members := kept("members", members)) is not None:
             members = whole("members", members, 2, _MOST_MEMBERS)
         given = {"method": method, "inflation": inflation, "localization": localization}
@@ -135,6 +137,7 @@ class Settings:
             run.dtype,
             run.seed,
             choice("outliers", kept("outliers", outliers, "warn"), ("warn", "skip")),
+            run.increments,
         )
 
     def for_likelihood(self) -> Self:
@@ -174,8 +177,8 @@ class Problem:
         steps = self.steps
         if steps is None and structure.has_totals and len(labels) > 1:
             steps = Steps.of(labels, self.record.clock, clock.unit, None)
-        how = (settings.dt, settings.scheme, settings.dtype, settings.seed, resolve_threads(self.threads))
-        return Integration(self.model, *how, clock, inputs, steps)
+        how = (settings.dt, settings.scheme, settings.increments, settings.dtype, settings.seed)
+        return Integration(self.model, *how, resolve_threads(self.threads), clock, inputs, steps)
 
     def require_possible(self, rows: Rows) -> None:
         for place, (column, measurement) in enumerate(zip(self.record.columns, self.measurements(), strict=True)):

@@ -106,9 +106,13 @@ class Smoother(ABC):
     def _core(self) -> "core.Smoother64":
         """Made on first use, so that a result that is too large is refused before the lag window is filled."""
         settings, structure = self.settings, self.run.structure
+        times = self.run.clock.times(self.problem.record.rows.labels)
+        steps = len(times) + (times[-1] - times[0]) / settings.dt if len(times) else 0
         return self._allocate(
             core.Smoother64 if settings.dtype == "float64" else core.Smoother32,
-            structure.stepper.equation,
+            structure.stepper.equation_for(
+                settings.members * steps, settings.scheme, settings.increments, settings.dtype
+            ),
             [measurement.native for measurement in self._measurements],
             self.problem.record.instruments.correlation,
             members=settings.members,
@@ -116,6 +120,7 @@ class Smoother(ABC):
             trajectories=settings.trajectories,
             kept=structure.indices(settings.variables) if settings.variables else [],
             scheme=settings.scheme,
+            increments=settings.increments,
             seed=settings.seed,
             model_purpose=Purpose.SMOOTHER,
             perturbation_purpose=Purpose.PERTURBATION,

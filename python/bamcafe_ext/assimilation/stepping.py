@@ -30,6 +30,7 @@ def warn_of_step(smoother: Smoother, make: Make) -> None:
     except DivergenceError:
         return
     gains, values = other.log_likelihood - own.log_likelihood, np.isfinite(own.innovation).sum()
+    gains = gains.clip(*np.quantile(gains, [0.05, 0.95]))  # an outlier, and its wake, say nothing of the step
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(np.median(own.filtered.std / other.filtered.std, axis=0), nan=1)
     ratio = np.exp(np.log(ratios)[problem.structure.field_places].mean(axis=1))

@@ -44,20 +44,23 @@ class StepCheck:
         span = steps * run.dt
         return cls(run, moving[0], start.take(np.arange(_STARTS), axis=0, mode="wrap").astype(float), work, span)
 
-    def change(self, run: Integration | None = None) -> float:
-        """The most that a four times shorter step changes a path, the spread that noise gives, or the climate."""
+    def change(self, run: Integration | None = None, enough: float = np.inf) -> float:
+        """The most that a four times shorter step changes a path, the spread that noise gives, or the climate.
+
+        It stops looking at a change of `enough`.
+        """
         run = dataclasses.replace(self.run, dt=run.dt, scheme=run.scheme) if run else self.run
         try:
             with np.errstate(all="ignore"):
-                return float(np.nan_to_num(self._change(run), nan=np.inf, posinf=np.inf))
+                return float(np.nan_to_num(self._change(run, enough), nan=np.inf, posinf=np.inf))
         except DivergenceError:
             return np.inf
 
     def better(self, enough: float = HARMLESS) -> Integration | None:
         """The cheapest step and scheme that change the answer by less than `enough`."""
-        return next((run for run in _alternatives(self.run) if self.change(run) < enough), None)
+        return next((run for run in _alternatives(self.run) if self.change(run, enough) < enough), None)
 
-    def _change(self, run: Integration) -> float:
+    def _change(self, run: Integration, enough: float) -> float:
         pilot = self._paths(run, self.starts, _PILOT, 1, Purpose.STEP_CHECK)
         starts = np.vstack([self.starts[: _STARTS // 2], pilot[-1, _STARTS // 2 :]])
         rough, fine = (self._paths(run, starts, _STOPS, parts, Purpose.SILENCE) for parts in (1, _FINER))
@@ -66,8 +69,10 @@ class StepCheck:
         # Only until the state has moved by its spread: after that, chaos would magnify any error.
         has_moved = (self._size(fine - starts, 1) / spread).mean(axis=1) > 1
         stops = has_moved.argmax() + 1 if has_moved.any() else len(_STOPS)
-        of_paths = (self._size(rough - fine, 1)[:stops] / spread).max()
-        return max(_PATHS_COUNT * of_paths, self._of_noise(run, starts, spread), self._of_climate(run, starts, spread))
+        change = _PATHS_COUNT * (self._size(rough - fine, 1)[:stops] / spread).max()
+        for other in (self._of_noise, self._of_climate):
+            change = max(change, other(run, starts, spread)) if change < enough else change
+        return change
 
     def _of_climate(self, run: Integration, starts: np.ndarray, spread: np.ndarray) -> float:
         """Small errors may add up, as Euler's do in an oscillation. The members' scatter tells what is chance."""

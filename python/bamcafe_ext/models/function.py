@@ -181,6 +181,7 @@ class PythonStepper(Stepper):
     limits: np.ndarray | None  # (2, variable)
     equation: core.Equation
     schemes = ("euler", "map")
+    increments = ("gaussian",)
     is_native = False
 
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:

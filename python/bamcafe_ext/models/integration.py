@@ -1,5 +1,6 @@
 """Moves an ensemble through time, whichever kind its model is."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,9 +15,10 @@ from bamcafe_ext.data.clock import Clock, nearest
 from bamcafe_ext.data.inputs import Timetable
 from bamcafe_ext.data.steps import TOLERANCE, Steps
 from bamcafe_ext.models.model import Model, Structure, structure_of
-from bamcafe_ext.models.stepper import SAVED, SCHEMES, Journey, Stream
+from bamcafe_ext.models.stepper import INCREMENTS, SAVED, SCHEMES, STEPS, Journey, Stream
 
 _MOST_STEPS = 1e12
+_FEWEST_MATCHED = 10  # steps, after which the chance of passing 3 standard deviations is right to about a tenth
 
 
 class DivergenceError(ArithmeticError):
@@ -42,6 +44,7 @@ class Integration:
     model: Model
     dt: float
     scheme: str
+    increments: str
     dtype: str
     seed: int
     threads: int
@@ -50,14 +53,18 @@ class Integration:
     steps: Steps | None = None  # after each of which the totals restart; by default, after each saved time
 
     @classmethod
-    def checked(cls, model: Model, dt: Any, scheme: Any, dtype: Any, seed: int, threads: int) -> Self:
+    def checked(cls, model: Model, dt: Any, scheme: Any, increments: Any, dtype: Any, seed: int, threads: int) -> Self:
         structure = structure_of(model)
         scheme = structure.scheme if scheme is None else scheme
         if choice("scheme", scheme, SCHEMES) not in structure.stepper.schemes:
             raise ValueError(
                 f"A {structure.name} does its own stepping, so scheme has no effect on it. Leave scheme out."
             )
-        return cls(model, model.dt if dt is None else positive("dt", dt), scheme, precision(dtype), seed, threads)
+        increments = structure.increments if increments is None else increments
+        if choice("increments", increments, INCREMENTS) not in structure.stepper.increments:
+            raise ValueError(f"A {structure.name} draws its own noise, so increments has no effect. Leave it out.")
+        dt = model.dt if dt is None else positive("dt", dt)
+        return cls(model, dt, scheme, increments, precision(dtype), seed, threads)
 
     @property
     def structure(self) -> Structure:
@@ -90,6 +97,19 @@ class Integration:
         known += [self.clock.calendar_at(starts)] if structure.uses_calendar else []
         return np.column_stack([starts, steps, counts, np.isin(starts, restarts) & (counts > 0), saved, *known])
 
+    def warn_of_few_steps(self, legs: np.ndarray) -> None:
+        """Judged by the usual interval, so that a short last one does not count."""
+        if self.increments != "matched" or not self.structure.has_noise:
+            return
+        counts = np.diff(legs[:, STEPS].cumsum()[legs[:, SAVED] > 0], prepend=0)
+        if counts.any() and (usual := np.quantile(counts[counts > 0], 0.5, method="higher")) < _FEWEST_MATCHED:
+            warnings.warn(
+                f"The number of steps of dt={self.dt:g} between saved times is only {usual:.0f}. With "
+                "increments='matched', the distribution is then visibly discrete, and its tails are too short. "
+                f"Use increments='gaussian', or at least {_FEWEST_MATCHED} steps.",
+                stacklevel=4,
+            )
+
     def _restarts(self, times: np.ndarray) -> np.ndarray:
         """From the first of `times` to the last. One of them stands for a regular step that is near it."""
         if self.steps is None:
@@ -111,9 +131,8 @@ class Integration:
     ) -> np.ndarray:
         """From `start` (member, variable), the `kept` variables after each saved leg: (time, member, variable)."""
         paths = np.empty((np.count_nonzero(legs[:, SAVED]), len(start), len(kept)), self.dtype)
-        journey = Journey(
-            legs, kept, self.scheme, Stream(self.seed, purpose, first_member, cycle), self.threads, report
-        )
+        stream = Stream(self.seed, purpose, first_member, cycle)
+        journey = Journey(legs, kept, self.scheme, self.increments, stream, self.threads, report)
         with self.naming_divergence():
             self.structure.stepper.advance(start, journey, paths)
         return paths

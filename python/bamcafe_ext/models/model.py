@@ -45,6 +45,7 @@ class Structure:
     sizes: frozenset[str] = frozenset()  # parameters that are whole numbers
     takes_initial: bool = True
     scheme: str = "euler"
+    increments: str = "gaussian"
     inputs: tuple[str, ...] = ()
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of variables and of draws
     derived: dict[str, Derived] = field(default_factory=dict)

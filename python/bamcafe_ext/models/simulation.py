@@ -44,6 +44,7 @@ def simulate(
     threads: int | None = None,
     chunks: int | None = None,
     inputs: Any = None,
+    increments: str | None = None,
 ) -> xr.DataArray:
     """Run an ensemble of a model.
 
@@ -74,6 +75,9 @@ def simulate(
         Return a lazy Dask-backed array, in chunks of this many members. Each chunk uses one thread by default.
     inputs : table by time, optional
         The model's known series. A row's value holds from the row before up to its own time.
+    increments : "gaussian" or "matched", optional
+        "matched" draws each step's noise from eight points that share the normal's first five moments. It is much
+        faster, and as good once many steps have added up. By default the model's, which is usually "gaussian".
 
     Returns
     -------
@@ -86,7 +90,7 @@ def simulate(
     (5, 100, 3)
     """
     threads = 1 if threads is None and chunks is not None else resolve_threads(threads)
-    run = Integration.checked(model, dt, scheme, dtype, resolve_seed(seed), threads)
+    run = Integration.checked(model, dt, scheme, increments, dtype, resolve_seed(seed), threads)
     duration = number("duration", duration, 0)
     interval = (duration or 1.0) if save_every is None else positive("save_every", save_every)
     structure = run.structure
@@ -131,8 +135,10 @@ def simulate(
         )
 
     job = _Job(run, origin, offsets, kept, interval)
+    run.warn_of_few_steps(job.legs)
     paths = job.checked(members, given) if chunks is None else job.lazily(members, at_once, given)
     settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
+    settings["increments"] = run.increments
     settings |= {"drawn": structure.drawn} if structure.laws else {}
     return xr.DataArray(
         paths,
@@ -196,7 +202,6 @@ class _Job:
         require_extra("dask", "chunks=")
         import dask.array
 
-        _ = self.legs  # a mistake in them is refused now, and not in a task
         shape = (len(self.offsets), members, len(self.kept))
         chunks = dask.array.core.normalize_chunks((-1, chunk, -1), shape)
         if start is None or start.strides[0] == 0:  # one state for all

@@ -12,6 +12,7 @@ from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.seeds import Purpose
 
 SCHEMES = ("euler", "rk4", "map")
+INCREMENTS = ("gaussian", "matched")
 STEPS, RESTARTS, SAVED, INPUTS = 2, 3, 4, 5  # columns of the legs
 
 
@@ -28,6 +29,7 @@ class Journey(NamedTuple):
     legs: np.ndarray  # rows of: start, step, number of steps, whether totals restart, whether it is saved, inputs
     kept: Sequence[int]  # the rows of the ensemble to save
     scheme: str
+    increments: str
     stream: Stream
     threads: int
     report: Report | None
@@ -35,8 +37,13 @@ class Journey(NamedTuple):
 
 class Stepper(ABC):
     schemes: tuple[str, ...] = SCHEMES
+    increments: tuple[str, ...] = INCREMENTS
     equation: core.Equation  # it has the model's bounds and laws, whoever takes the steps
     is_native = True  # then a whole cycle of the smoother stays in C++
+
+    def equation_for(self, steps: float, scheme: str, increments: str, dtype: str) -> core.Equation:
+        """The best form of `equation` for a job of so many steps of one member. All forms give the same bits."""
+        return self.equation
 
     @abstractmethod
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
@@ -48,14 +55,15 @@ class Stepper(ABC):
 
 @dataclass(frozen=True)
 class NativeStepper(Stepper):
-    """A built-in kernel, or an interpreted program."""
+    """The core takes the steps."""
 
     equation: core.Equation
 
     def advance(self, start: np.ndarray, journey: Journey, paths: np.ndarray) -> None:
-        legs, kept, scheme, stream, threads, report = journey
+        legs, kept, scheme, increments, stream, threads, report = journey
         start = np.ascontiguousarray(start, paths.dtype)
-        core.simulate(paths, self.equation, start, legs, kept, scheme, *stream, threads, report)
+        equation = self.equation_for(len(start) * legs[:, STEPS].sum(), scheme, increments, paths.dtype.name)
+        core.simulate(paths, equation, start, legs, kept, scheme, increments, *stream, threads, report)
 
 
 def at_rest(legs: np.ndarray) -> np.ndarray:

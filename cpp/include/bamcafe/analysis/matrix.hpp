@@ -156,20 +156,6 @@ void add_product(const Matrix<T>& a, const Matrix<T>& b, T* const* rows) {
   detail::multiply<true>(a, 0, a.rows(), b, [&](Index row) { return rows[row]; });
 }
 
-namespace detail {
-
-/// Interleaves the lanes of `a` and `b`, from lane `From` on.
-template <Index From, class Vector, std::size_t... Lane>
-Vector interleave(Vector a, Vector b, std::index_sequence<Lane...> /*lanes*/) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (From + Lane / 2 + Lane % 2 * sizeof...(Lane))...);
-#else
-  return __builtin_shuffle(a, b, Lanes<std::int64_t>{(From + Lane / 2 + Lane % 2 * sizeof...(Lane))...});
-#endif
-}
-
-}  // namespace detail
-
 inline void narrow(const Matrix<double>& a, Matrix<float>& out) {
   using Narrow = VectorOf<float, kLanes<double>>::Type;
   out.reshape(a.rows(), a.columns());
@@ -183,7 +169,6 @@ inline void narrow(const Matrix<double>& a, Matrix<float>& out) {
 /// Square tiles are turned in registers: n registers are transposed by log2(n) perfect shuffles.
 inline void transpose(const Matrix<double>& a, Matrix<double>& out) {
   constexpr Index kSize = kLanes<double>;
-  constexpr std::make_index_sequence<kSize> kAll;
   const Index rows = a.rows(), columns = a.columns();
   out.reshape(columns, rows);
   for (Index row = 0; row < rows; row += kSize) {
@@ -193,8 +178,8 @@ inline void transpose(const Matrix<double>& a, Matrix<double>& out) {
       for (Index round = 1; round < kSize; round *= 2) {
         const auto before = tile;
         for (Index i = 0; i < kSize / 2; ++i) {
-          tile[2 * i] = detail::interleave<0>(before[i], before[i + kSize / 2], kAll);
-          tile[2 * i + 1] = detail::interleave<kSize / 2>(before[i], before[i + kSize / 2], kAll);
+          tile[2 * i] = interleave<0>(before[i], before[i + kSize / 2]);
+          tile[2 * i + 1] = interleave<kSize / 2>(before[i], before[i + kSize / 2]);
         }
       }
       for (Index j = 0; j < kSize; ++j)

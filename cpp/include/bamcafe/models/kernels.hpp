@@ -23,7 +23,8 @@ class RingKernel final : public Evaluator<T> {
     });
   }
 
-  [[gnu::flatten]] bool advance(Lanes<T>* x, const Increment<T>& increment) override {
+  [[gnu::flatten]] Lanes<T>* advance(Lanes<T>* x, Lanes<T>* /*spare*/, double /*time*/,
+                                     const Increment<T>& increment) override {
     model_.template drift<T>(x, kept_.data(), [&](Index first, Index sites, auto formula) {
       Lanes<T>* ring = x + first;
       Walk<Lanes<T>> u(ring, sites);
@@ -31,7 +32,7 @@ class RingKernel final : public Evaluator<T> {
         u.go(from - first, to - first, [&](Index i) { ring[i] = moved(first + i, u[0], formula(i, u)); });
       });
     });
-    return true;
+    return x;
   }
 
  private:

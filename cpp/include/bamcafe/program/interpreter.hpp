@@ -9,6 +9,7 @@
 #include "bamcafe/equation.hpp"
 #include "bamcafe/program/operations.hpp"
 #include "bamcafe/program/program.hpp"
+#include "bamcafe/program/scalars.hpp"
 
 namespace bamcafe {
 
@@ -31,12 +32,9 @@ class Interpreter final : public Evaluator<T> {
         groups_(groups),
         size_(program.sites * groups),
         strip_(divide_up(size_, divide_up(size_, kLongestStrip))),
+        scalars_(program),
         temporaries_(program.temporaries * strip_),
         halos_(program.fields) {
-    for (const double value : program.scalars) {
-      exact_scalars_.push_back(broadcast(value));
-      scalars_.push_back(broadcast(T(value)));
-    }
     for (const auto* list : {&program.drift, &program.noise})
       for (const Instruction& instruction : *list)
         for (const Operand& input : instruction.inputs)
@@ -53,7 +51,7 @@ class Interpreter final : public Evaluator<T> {
   }
 
   void evaluate(const Lanes<T>* x, double time, Lanes<T>* dx, Lanes<T>* amplitude) override {
-    update_scalars(time);
+    scalars_.set_time(time);
     copy_with_halos(x);
     const Step* last = steps_.data() + (amplitude != nullptr ? steps_.size() : program_.drift.size());
     for (Index first = 0; first < size_; first += strip_) {
@@ -71,10 +69,7 @@ class Interpreter final : public Evaluator<T> {
     }
   }
 
-  void know(const double* inputs, double latest) override {
-    latest_ = latest;
-    for (Index i = 1; i < length(program_.known); ++i) set_scalar(program_.known[i], inputs[i - 1]);
-  }
+  void know(const double* inputs, double latest) override { scalars_.know(inputs, latest); }
 
  private:
   static constexpr Index kCacheBytes = Index{20} << 10;
@@ -108,25 +103,6 @@ class Interpreter final : public Evaluator<T> {
     return step;
   }
 
-  void set_scalar(Index number, double value) {
-    exact_scalars_[number] = broadcast(value);
-    scalars_[number] = broadcast(T(value));
-  }
-
-  /// Functions of time alone are found in double precision: a float cannot count the hours since 1970.
-  void update_scalars(double time) {
-    set_scalar(0, time);
-    if (!program_.known.empty()) set_scalar(program_.known[0], std::min(time, latest_));
-    for (const Instruction& instruction : program_.of_time) {
-      const auto input = [&](std::size_t k) {
-        return &exact_scalars_[k < instruction.inputs.size() ? instruction.inputs[k].index : 0];
-      };
-      Lanes<double>& result = exact_scalars_[instruction.result.index];
-      operation<double>(instruction)(&result, input(0), input(1), input(2), 1);
-      scalars_[instruction.result.index] = broadcast(T(result[0]));
-    }
-  }
-
   void copy_with_halos(const Lanes<T>* x) {
     if (padded_.empty()) return;
     constexpr Operation<T> kCopy = &detail::run<Op::kCopy, 6, T>;
@@ -145,9 +121,8 @@ class Interpreter final : public Evaluator<T> {
   Index groups_;
   Index size_;   // registers in a field
   Index strip_;  // registers that one instruction covers
-  double latest_ = 0;
-  Buffer<Lanes<double>> exact_scalars_;
-  Buffer<Lanes<T>> scalars_, temporaries_, padded_;
+  Scalars<T> scalars_;
+  Buffer<Lanes<T>> temporaries_, padded_;
   std::vector<Halo> halos_;
   std::vector<Step> steps_;
 };

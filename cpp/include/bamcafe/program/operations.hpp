@@ -25,7 +25,7 @@ Lanes<T> compute([[maybe_unused]] Lanes<T> a, [[maybe_unused]] Lanes<T> b, [[may
   if constexpr (Code == Op::kCos) return F::cos(a);
   if constexpr (Code == Op::kTan) return F::tan(a);
   if constexpr (Code == Op::kExp) return F::exp(a);
-  if constexpr (Code == Op::kLog) return F::log(a);
+  if constexpr (Code == Op::kLog) return F::template log<1>({a})[0];
   if constexpr (Code == Op::kSqrt) return square_root<T>(a);
   if constexpr (Code == Op::kAbs) return F::abs(a);
   if constexpr (Code == Op::kTanh) return F::tanh(a);
@@ -33,7 +33,7 @@ Lanes<T> compute([[maybe_unused]] Lanes<T> a, [[maybe_unused]] Lanes<T> b, [[may
   if constexpr (Code == Op::kSubtract) return a - b;
   if constexpr (Code == Op::kMultiply) return a * b;
   if constexpr (Code == Op::kDivide) return a / b;
-  if constexpr (Code == Op::kPower) return F::pow(a, b);
+  if constexpr (Code == Op::kPower) return F::template pow<1>({a}, {b})[0];
   if constexpr (Code == Op::kMin) return F::min(a, b);
   if constexpr (Code == Op::kMax) return F::max(a, b);
   if constexpr (Code == Op::kMultiplyAdd) return a * b + c;
@@ -53,8 +53,21 @@ Lanes<T> compute([[maybe_unused]] Lanes<T> a, [[maybe_unused]] Lanes<T> b, [[may
 template <Op Code, unsigned Scalars, class T>
 void run(Lanes<T>* result, const Lanes<T>* a, const Lanes<T>* b, const Lanes<T>* c, Index count) {
   const Lanes<T> a0 = *a, b0 = *b, c0 = *c;
+  Index i = 0;
+  if constexpr (Code == Op::kPower || Code == Op::kLog) {
+    constexpr Index kInStep = kRegisterBytes == 64 ? 4 : 3;  // as the registers allow
+    for (; i + kInStep <= count; i += kInStep) {
+      std::array<Lanes<T>, kInStep> bases, exponents;
+      for (Index k = 0; k < kInStep; ++k) {
+        bases[k] = Scalars & 1U ? a0 : a[i + k];
+        exponents[k] = Scalars & 2U ? b0 : b[i + k];
+      }
+      const auto values = Code == Op::kLog ? Functions<T>::log(bases) : Functions<T>::pow(bases, exponents);
+      for (Index k = 0; k < kInStep; ++k) result[i + k] = values[k];
+    }
+  }
 #pragma GCC unroll 4
-  for (Index i = 0; i < count; ++i)
+  for (; i < count; ++i)
     result[i] = compute<Code, T>(Scalars & 1U ? a0 : a[i], Scalars & 2U ? b0 : b[i], Scalars & 4U ? c0 : c[i]);
 }
 

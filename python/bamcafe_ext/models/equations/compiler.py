@@ -41,11 +41,12 @@ class Program:
         self._free: list[Operand] = []
         self._temporaries = 0
         self._of_time: list[Instruction] = []
-        self._listings = [self._emit("drift"), self._emit("noise")]
+        self.listings = [self._emit("drift"), self._emit("noise")]
 
     def bind(
         self, parameters: Mapping[str, float], fields: int, sites: int, inputs: int, **rules: Any
-    ) -> core.Equation:
+    ) -> tuple[core.Equation, tuple[bool, ...]]:
+        """It also says which fields draw increments of their own."""
         values = self._fold(parameters)
         for what, root in [] if all(map(math.isfinite, values.values())) else self._roots():
             if any(not math.isfinite(values.get(node, 0)) for node in reachable(self._nodes, [root], False)):
@@ -65,8 +66,9 @@ class Program:
         known = [used.get(number, len(scalars)) for number in range(inputs + 1)] if inputs else []
         rules |= {"outputs": len(self._drift), "amplitudes": fields + len(self._shared), "known": known}
         amplitudes = np.repeat(noise or [0.0] * fields, sites).tolist()
-        listings = (self._of_time, *self._listings)
-        return core.program(amplitudes, fields, sites, self._temporaries, [*scalars, 0.0], *listings, **rules)
+        listings = (self._of_time, *self.listings)
+        equation = core.program(amplitudes, fields, sites, self._temporaries, [*scalars, 0.0], *listings, **rules)
+        return equation, tuple(amplitude != 0 for amplitude in noise)
 
     def _roots(self) -> list[tuple[str, int]]:
         return [*self._drift.items(), *self._noise.items(), *self._shared.items()]

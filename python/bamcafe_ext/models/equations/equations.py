@@ -9,13 +9,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, shown, whole
 from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.equations.graph import Varies, reachable
 from bamcafe_ext.models.equations.parser import Parser, check_names
 from bamcafe_ext.models.equations.printing import as_python, as_toml
 from bamcafe_ext.models.equations.readout import Readout
+from bamcafe_ext.models.equations.stepper import Translator, TypedStepper
 from bamcafe_ext.models.equations.terms import by_name, checked_terms, replaced, with_terms
 from bamcafe_ext.models.model import (
     MOST_VARIABLES,
@@ -29,7 +29,7 @@ from bamcafe_ext.models.model import (
     interval,
 )
 from bamcafe_ext.models.space import Points, Ring, site_names
-from bamcafe_ext.models.stepper import SCHEMES, NativeStepper
+from bamcafe_ext.models.stepper import INCREMENTS, SCHEMES
 
 MOST_CHARACTERS_IN_ALL = 1_000_000
 
@@ -38,7 +38,7 @@ _PROGRAMS: WeakValueDictionary[str, "_Compiled"] = WeakValueDictionary()
 
 
 class Equations(Model):
-    """A model typed as text, which runs in the C++ core with no compiler.
+    """A model typed as text, which runs at compiled speed with no compiler installed.
 
     An equation may use numbers, variables, parameters, inputs, definitions, ``+ - * / ** %``, comparisons (0 or 1),
     ``sin cos tan exp log sqrt abs tanh floor min max``, ``where(condition, a, b)``, ``pi`` and the time ``t``. On a
@@ -75,6 +75,8 @@ class Equations(Model):
         ``poisson(mean)``, ``negative_binomial(mean, size)`` or ``binomial(n, p)``.
     scheme : "euler", "rk4" or "map"
         The default scheme. "map" is Euler's, with the step as part of the model.
+    increments : "gaussian" or "matched"
+        The default of `simulate`'s argument of that name.
     terms : mapping, optional
         Further terms of each variable's drift, as expressions with their coefficients: ``{"x": {"x*y": 0.5}}``. A list
         follows the seasons: the mean, and then the cosine and the sine of each harmonic of the year. The coefficient
@@ -108,6 +110,7 @@ class Equations(Model):
         totals: Sequence[str] | None = None,
         observe: Mapping[str, str] | None = None,
         scheme: str = "euler",
+        increments: str = "gaussian",
         terms: Mapping[str, Mapping[str, float | Sequence[float]]] | None = None,
     ) -> None:
         self._set_time(dt, time_unit)
@@ -162,13 +165,12 @@ class Equations(Model):
         structure = Structure(
             type(self).__name__,
             names,
-            NativeStepper(
-                compiled.bind(values | by_name(added), [(rows[name], *ends) for name, ends in limits.items()])
-            ),
+            compiled.bind(values | by_name(added), [(rows[name], *ends) for name, ends in limits.items()]),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
             Ring(tuple(fields), np.tile(np.arange(sites), len(drift))) if sites else Points(),
             scheme=choice("scheme", scheme, SCHEMES),
+            increments=choice("increments", increments, INCREMENTS),
             bounds=limits,
             **compiled.facts,
         )
@@ -176,6 +178,7 @@ class Equations(Model):
         given["spin_up"] = None if spin_up is None else structure.spin_up
         # What is not used is left out, so that a store made before it existed still knows the model.
         optional = later | {"bounds": ranges, "scheme": scheme != "euler" and scheme}
+        optional["increments"] = increments != "gaussian" and increments
         optional["terms"] = {
             name: {text: each if len(each) > 1 else each[0] for text, each in own.items()}
             for name, own in added.items()
@@ -240,6 +243,7 @@ class _Compiled:
         self.readout, graph = Readout(parser, form["observe"]), parser.graph
         self._program = Program(graph.nodes, drift, noise, shared)
         self._sizes = (len(fields), sites, len(form["inputs"]) + 2 * parser.uses_calendar)
+        self._translator = Translator(self._program.listings, sites, tuple(map(tuple, sources.values())))
         self._rules: dict[str, Any] = {
             "totals": [fields.index(name) * sites + site for name in form["totals"] for site in range(sites)],
             "sources": [
@@ -270,9 +274,10 @@ class _Compiled:
             "uses_time": parser.uses_time,
         }
 
-    def bind(self, values: Mapping[str, float], bounds: list[tuple[int, float, float]]) -> core.Equation:
+    def bind(self, values: Mapping[str, float], bounds: list[tuple[int, float, float]]) -> TypedStepper:
         rules: dict[str, Any] = self._rules | self.readout.bind(values, self._sizes[2]) | {"bounds": bounds}
-        return self._program.bind(values, *self._sizes, **rules)
+        equation, is_noisy = self._program.bind(values, *self._sizes, **rules)
+        return TypedStepper(equation, self._translator, is_noisy)
 
 
 def _texts(kind: str, given: Any) -> dict[str, Any]:

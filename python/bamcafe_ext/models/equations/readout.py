@@ -46,7 +46,7 @@ class Readout:
         if self._program is None:
             return {}
         sizes = (len(self._parser.fields), self._parser.sites or 1, inputs)
-        return {"expressions": self._program.bind(parameters, *sizes), "laws": self._laws}
+        return {"expressions": self._program.bind(parameters, *sizes)[0], "laws": self._laws}
 
     def _names(self, name: str) -> tuple[str, ...]:
         return site_names(name, self._parser.sites) if self._parser.sites else (name,)
