@@ -13,7 +13,7 @@ import numpy as np
 from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, positive, whole
 from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure
-from bamcafe_ext.models.space import Ring, site_names
+from bamcafe_ext.models.space import Grid, site_names
 from bamcafe_ext.models.stepper import NativeStepper
 
 _SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
@@ -108,7 +108,7 @@ class Lorenz96(_BuiltIn):
     def _describe(self) -> dict[str, Any]:
         names = site_names("u", self.sites)
         initial = np.tile([1.0, 1.0], (self.sites, 1))
-        return {"variables": names, "initial": initial, "spin_up": 20, "space": Ring((names,), np.arange(self.sites))}
+        return {"variables": names, "initial": initial, "spin_up": 20, "space": Grid((names,), (self.sites,))}
 
     def _equation(self) -> core.Equation:
         return core.lorenz96([self.noise_std] * self.sites, self.sites, self.forcing, self.damping, self.advection)
@@ -130,7 +130,7 @@ class _TwoLayers(_BuiltIn):
         fast = tuple(f"v{site}_{j}" for site in range(1, sites + 1) for j in range(1, each + 1))
         initial = np.repeat([[1.5, 1.0], [0.4, 0.5]], [len(slow), len(fast)], axis=0)
         fields = (slow, *(fast[j::each] for j in range(each)))
-        ring = Ring(fields, np.concatenate([np.arange(sites), np.arange(sites).repeat(each)]))
+        ring = Grid(fields, (sites,), site_of_variable=np.append(np.arange(sites), np.arange(sites).repeat(each)))
         return {"variables": slow + fast, "initial": initial, "spin_up": 10, "space": ring, "forecast": slow}
 
     @abstractmethod

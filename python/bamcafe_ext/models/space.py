@@ -1,9 +1,17 @@
 """Where a model's variables are: their positions, their neighbours and the symmetries among them."""
 
+import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from bamcafe_ext._runtime.arguments import choice, shown, whole
+
+EDGES = ("periodic", "zero", "mirror")
+MOST_ON_GRID = 1 << 22  # variables, of which each has a name
 
 
 class Space(ABC):
@@ -12,6 +20,7 @@ class Space(ABC):
     positions: np.ndarray | None  # (variable, axis), for localisation
     period: np.ndarray | None  # (axis,), 0 where an axis does not wrap
     fields: tuple[tuple[str, ...], ...]
+    shape: tuple[int, ...]  # of a field: (), (sites,) or (y, x)
 
     @property
     def sites(self) -> int:
@@ -33,6 +42,7 @@ class Points(Space):
     positions: np.ndarray | None = None
     period: np.ndarray | None = None
     fields = ()
+    shape = ()
 
     def neighbours(self, site: np.ndarray, reach: int) -> np.ndarray:
         return site[:, None]
@@ -41,21 +51,85 @@ class Points(Space):
         return np.zeros((1, 1), int)
 
 
-class Ring(Space):
-    def __init__(self, fields: tuple[tuple[str, ...], ...], site_of_variable: np.ndarray) -> None:
-        self.fields = fields
-        self.positions, self.period = site_of_variable.astype(float)[:, None], np.array([float(self.sites)])
+class Grid(Space):
+    """Sites on one axis or two, numbered row by row. A ring is a grid with one periodic axis."""
+
+    def __init__(
+        self,
+        fields: tuple[tuple[str, ...], ...],
+        shape: tuple[int, ...],
+        edges: tuple[str, ...] = ("periodic",),
+        site_of_variable: np.ndarray | None = None,
+    ) -> None:
+        """By default the variables are in the order [field][site]."""
+        self.fields, self.shape, self.edges = fields, shape, edges
+        sites = np.tile(np.arange(self.sites), len(fields)) if site_of_variable is None else site_of_variable
+        self.positions = np.column_stack(np.unravel_index(sites, shape)).astype(float)
+        self.period = np.array([float(size * (edge == "periodic")) for size, edge in zip(shape, edges, strict=True)])
+
+    def along(self, site: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
+        """The site at these offsets, by axis. Past an edge that does not wrap, it is the mirror image."""
+        moved = []
+        for here, offset, size, edge in zip(
+            np.unravel_index(site, self.shape), offsets, self.shape, self.edges, strict=True
+        ):
+            there = (here + offset) % (size if edge == "periodic" else 2 * size)
+            moved.append(np.minimum(there, 2 * size - 1 - there))
+        return np.asarray(np.ravel_multi_index(moved, self.shape))
 
     def neighbours(self, site: np.ndarray, reach: int) -> np.ndarray:
-        return (site[:, None] + np.arange(-reach, reach + 1)[: self.sites]) % self.sites
+        steps = [np.arange(-reach, reach + 1)[:size] for size in self.shape]
+        return self.along(site[:, None], [each.ravel() for each in np.meshgrid(*steps, indexing="ij")])
 
     def symmetries(self, pattern: np.ndarray) -> np.ndarray:
         sites = np.arange(self.sites)
+        if self.edges != ("periodic",):
+            return sites[None]
         turns = np.flatnonzero([np.abs(np.roll(pattern, turn, 1) - pattern).max() < 0.1 for turn in sites])
         # Each order is a window on two laps, so that a large ring needs no table of them.
         laps = np.lib.stride_tricks.sliding_window_view(np.tile(sites, 2), self.sites)[:0:-1]
         return laps if len(turns) == self.sites else laps[turns]
 
+    def interpolation(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sites round each of the `places` (..., axis), and their linear weights: both (..., corner).
 
-def site_names(field: str, sites: int) -> tuple[str, ...]:
-    return tuple(f"{field}{site}" for site in range(1, sites + 1))
+        A place that is NaN has no weight.
+        """
+        known = np.isfinite(places).all(axis=-1, keepdims=True)
+        low = np.floor(places := np.where(known, places, 0))
+        corners = np.array(list(itertools.product((0, 1), repeat=len(self.shape))))
+        share = (places - low)[..., None, :]
+        offsets = np.moveaxis(low.astype(int)[..., None, :] + corners, -1, 0)
+        return self.along(np.zeros((), int), list(offsets)), known * np.where(corners, share, 1 - share).prod(axis=-1)
+
+
+def site_names(field: str, shape: int | tuple[int, ...]) -> tuple[str, ...]:
+    """u1, u2, … on one axis, and u1_1, u1_2, … on two."""
+    *rows, columns = (shape,) if isinstance(shape, int) else shape
+    starts = [f"{field}{row}_" for row in range(1, rows[0] + 1)] if rows else [field]
+    return tuple(f"{start}{column}" for start in starts for column in range(1, columns + 1))
+
+
+def checked_shape(sites: Any, fields: int, most: int) -> tuple[int, ...]:
+    if sites is None:
+        return ()
+    if isinstance(sites, str) or not np.iterable(sites):
+        return (whole("sites", sites, 1, most // fields),)
+    if len(sizes := list(sites)) not in (1, 2):
+        raise ValueError(f"sites is {shown(sites)}. Give a number for a ring, or the pair (y, x) for a grid.")
+    shape = tuple(whole("A size in sites", size, 1, most // fields) for size in sizes)
+    if len(shape) == 2 and (count := fields * shape[0] * shape[1]) > MOST_ON_GRID:
+        raise ValueError(
+            f"A grid of {shape[0]:,} × {shape[1]:,} points has {count:,} variables in its fields and definitions, "
+            f"and the limit is {MOST_ON_GRID:,}. Use a coarser grid."
+        )
+    return shape
+
+
+def checked_edges(edges: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if not shape and edges != "periodic":
+        raise ValueError("edges says what lies past the ends of a ring or a grid. Give sites too.")
+    kinds = [edges] * len(shape) if isinstance(edges, str) or not np.iterable(edges) else list(edges)
+    if len(kinds) != len(shape):
+        raise ValueError(f"edges is {shown(edges)}. Give one kind, or one for each axis of sites, in the order (y, x).")
+    return tuple(choice("edges", kind, EDGES) for kind in kinds)

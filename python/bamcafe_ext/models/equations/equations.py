@@ -28,7 +28,7 @@ from bamcafe_ext.models.model import (
     checked_spin_up,
     interval,
 )
-from bamcafe_ext.models.space import Points, Ring, site_names
+from bamcafe_ext.models.space import Grid, Points, site_names
 from bamcafe_ext.models.stepper import INCREMENTS, SCHEMES
 
 MOST_CHARACTERS_IN_ALL = 1_000_000
@@ -168,7 +168,7 @@ class Equations(Model):
             compiled.bind(values | by_name(added), [(rows[name], *ends) for name, ends in limits.items()]),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
-            Ring(tuple(fields), np.tile(np.arange(sites), len(drift))) if sites else Points(),
+            Grid(tuple(fields), (sites,)) if sites else Points(),
             scheme=choice("scheme", scheme, SCHEMES),
             increments=choice("increments", increments, INCREMENTS),
             bounds=limits,
