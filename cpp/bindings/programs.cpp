@@ -65,23 +65,37 @@ std::shared_ptr<Equation> make(const std::vector<double>& noise, Index fields, I
   program.outputs = optional(given, "outputs", fields);
   program.amplitudes = optional(given, "amplitudes", fields);
   program.known = optional<std::vector<Index>>(given, "known");
+  program.rows = optional<Index>(given, "rows", 1);
+  const auto [down, across] = optional<std::pair<std::string, std::string>>(given, "edges", {"periodic", "periodic"});
+  program.edges = {Edge{number_of(down, kEdgeNames)}, Edge{number_of(across, kEdgeNames)}};
+  for (const auto& [field, offset] : optional<std::vector<std::pair<Index, Index>>>(given, "lines"))
+    program.lines.push_back({field, offset});
+  for (const Listing& listing : optional<std::vector<Listing>>(given, "kept"))
+    program.kept.push_back(to_instructions(listing));
   auto equation = std::make_shared<EquationOf<Program, Interpreter>>(program, noise);
   const Index inputs = std::max<Index>(length(program.known) - 1, 0);
-  equation->complete({program.outputs * sites, program.amplitudes * sites, inputs}, to_rules(given));
+  const Index rows = program.rows, points = rows * sites;
+  equation->complete({program.outputs * points, program.amplitudes * points, inputs, rows > 1 ? fields : 1, rows},
+                     to_rules(given));
   return equation;
 }
 
-/// The same equation, run by the functions at these addresses. The caller keeps their code alive.
-std::shared_ptr<Equation> compiled(const Equation& equation, Index itemsize, std::uintptr_t step, std::uintptr_t drift,
-                                   std::uintptr_t noise, Index scratch) {
+/// The same equation, run by the functions of `MachineCode` at these addresses. The caller keeps their code alive.
+std::shared_ptr<Equation> compiled(const Equation& equation, Index itemsize, Index scratch,
+                                   const std::vector<std::uintptr_t>& addresses) {
   const auto* typed = dynamic_cast<const EquationOf<Program, Interpreter>*>(&equation);
-  require(typed != nullptr, "Only a program can be compiled.");
-  std::vector<double> amplitudes;
+  require(typed != nullptr && addresses.size() == 3 + typed->model().kept.size(), "The code is for another program.");
+  const Program& program = typed->model();
+  const Index points = program.rows * program.sites;
+  std::vector<double> amplitudes, by_field(program.fields);
   for (const NoiseRun& run : equation.noise()) amplitudes.insert(amplitudes.end(), run.count, run.amplitude);
-  const auto function = [](std::uintptr_t address) { return bit_cast<MachineCode::Function>(address); };
-  const Index sources = length(equation.rules().sources) / typed->model().sites;
-  const MachineCode code{typed->model(), amplitudes,     sources,         itemsize,
-                         scratch,        function(step), function(drift), function(noise)};
+  for (Index field = 0; field < program.fields; ++field) by_field[field] = amplitudes[field * points];
+  std::vector<MachineCode::Function> functions(addresses.size());
+  std::transform(addresses.begin(), addresses.end(), functions.begin(),
+                 bit_cast<MachineCode::Function, std::uintptr_t>);
+  const MachineCode code{program,      by_field,     length(equation.rules().sources) / points,
+                         itemsize,     scratch,      functions[0],
+                         functions[1], functions[2], {functions.begin() + 3, functions.end()}};
   auto result = std::make_shared<EquationOf<MachineCode, Compiled>>(code, amplitudes);
   result->complete(equation.sizes(), equation.rules());
   return result;

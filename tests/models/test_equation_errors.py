@@ -134,7 +134,7 @@ def test_random_text_gives_a_model_or_a_value_error_that_names_the_equation(text
         assert str(error).startswith("The drift of 'x'")
     else:
         with contextlib.suppress(bc.DivergenceError):
-            assert np.isfinite(bc.simulate(model, np.ones(sites or 1), duration=0.01)).all()
+            assert np.isfinite(bc.simulate(model, np.ones(sites or 1), duration=0.01, scheme="map")).all()
 
 
 # dx = k·x[1] + sin(t) with the noise k·x[1], on one ring of three sites.

@@ -14,6 +14,10 @@
 
 namespace bamcafe {
 
+struct RowRange {
+  Index first, last;
+};
+
 /// Evaluates a model on a block of members, laid out [variable][group] with one register in each place.
 /// It may hold scratch memory, so each thread has its own.
 template <class T>
@@ -27,6 +31,9 @@ class Evaluator {
   virtual Lanes<T>* advance(Lanes<T>* /*x*/, Lanes<T>* /*spare*/, double /*time*/, const Increment<T>& /*increment*/) {
     return nullptr;
   }
+  /// On a grid that can be split, confines the next evaluations to some rows. If they `continue`, it is at the same
+  /// state and time as the last.
+  virtual void choose(RowRange /*rows*/, bool /*continues*/) {}
   /// Sets the inputs for the next evaluations. The calendar stops at `latest`, so that a step stays within its day.
   virtual void know(const double* /*inputs*/, double /*latest*/) {}
 };
@@ -104,6 +111,7 @@ class Equation {
 
   struct Sizes {
     Index outputs, amplitudes, inputs;
+    Index fields = 1, rows = 1;  // of a grid that can be split. Its sources of noise are in the order of the rows.
   };
 
   [[nodiscard]] const Sizes& sizes() const { return sizes_; }
@@ -115,6 +123,8 @@ class Equation {
     const auto require = [](Index i, Index limit) {
       if (i < 0 || i >= limit) throw std::invalid_argument("A rule of the model is out of range.");
     };
+    for (const NoiseRun& run : runs_) require(sizes.rows == 1 ? 0 : run.first % (variables_ / sizes.fields), 1);
+    require(length(rules_.sources) % sizes.rows, 1);
     if (const auto& expressions = rules_.expressions) {
       require(expressions->variables() - variables_, 1);
       require(expressions->inputs(), inputs() + 1);

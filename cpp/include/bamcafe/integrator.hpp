@@ -67,7 +67,9 @@ class Integrator {
 
     const double work =
         (stepping_.scheme == Scheme::kEuler ? 4 : 12) * steps * double(members_ * equation_.variables());
-    team.for_each(blocks, work, [&](Index index, int thread) {
+    // With few members, the blocks take turns, and the threads share each step of a large grid.
+    const bool splits = blocks < team.threads() && divide_up(equation_.sizes().rows, rows_in_band(equation_)) > blocks;
+    const auto take = [&](Index index, int thread) {
       Stepper<T>& stepper = steppers_.get(thread, equation_, stepping_, groups_);
       const Block block{index * width, std::min(width, members_ - index * width), thread};
       const auto travel = [&](Index interval) -> std::optional<Divergence> {
@@ -78,21 +80,22 @@ class Integrator {
           const Leg leg = legs[number];
           if (leg.restarts) stepper.restart_totals();
           for (std::int64_t step = 0; step < leg.steps; ++step) {
-            stepper.step(leg.start + double(step) * leg.dt, leg.dt, leg.inputs);
+            stepper.step(leg.start + double(step) * leg.dt, leg.dt, leg.inputs, splits ? &team : nullptr);
             if (++done < next_check && double(done) < steps) continue;
             next_check += interval;
             const double time = leg.start + double(step + 1) * leg.dt;
             if (const auto where = stepper.find_non_finite(block.count))
               return Divergence(time, first_member + block.first + where->first, where->second);
             if (double(done) == steps) break;
-            if (thread == 0) team.set_progress(progress(index, blocks, team.threads(), double(done) / steps));
+            if (thread == 0)
+              team.set_progress(progress(index, blocks, splits ? 1 : team.threads(), double(done) / steps));
             if (team.stopping(thread) || time > horizon.load(std::memory_order_relaxed)) return std::nullopt;
           }
           if (leg.saved) save(stepper, block, number);
         }
         return std::nullopt;
       };
-      if (thread == 0) team.set_progress(progress(index, blocks, team.threads(), 0));
+      if (thread == 0) team.set_progress(progress(index, blocks, splits ? 1 : team.threads(), 0));
       // A value that is not finite stays so. Checks are therefore rare, and a block that fails one is run again
       // with a check at every step.
       if (!travel(between_checks)) return;
@@ -103,7 +106,13 @@ class Integrator {
           horizon = found->time;
         }
       }
-    });
+    };
+    if (splits) {
+      for (Index index = 0; index < blocks; ++index) take(index, 0);
+      team.rethrow();
+    } else {
+      team.for_each(blocks, work, take);
+    }
     if (earliest) throw Divergence(*earliest);
   }
 

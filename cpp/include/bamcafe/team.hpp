@@ -113,6 +113,10 @@ class Team {
       }
       crowding().note(worked, Clock::now() - began - worked);
     }
+    rethrow();
+  }
+
+  void rethrow() const {
     if (failure_) std::rethrow_exception(failure_);
   }
 

@@ -1,5 +1,6 @@
 """A model as plain data that JSON can hold, and back. No code is stored or run."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,7 +28,9 @@ def require_size(description: Mapping[str, Any], variables: int) -> None:
     arguments = description["arguments"]
     sizes = arguments if "drift" in arguments else {} if "step" in arguments else arguments["parameters"]
     each = whole("fast_per_site", sizes.get("fast_per_site", 1), 1) * len(arguments.get("drift", [None]))
-    whole("The model's size", whole("sites", sizes.get("sites") or 1, 1) * each, 1, variables)
+    sites = [sizes["points"]] * 2 if sizes.get("points") else sizes.get("sites") or 1
+    shape = sites if isinstance(sites, list) else [sites]
+    whole("The model's size", math.prod(whole("sites", size, 1) for size in shape) * each, 1, variables)
 
 
 def rebuild(description: Mapping[str, Any], given: Any) -> Model:

@@ -247,7 +247,7 @@ def _parts(
 ) -> dict[str, Any]:
     """Those of a `Structure`. The core gets a model that stands still, with the bounds and the laws."""
     numbers = {name: float(value) for name, value in parameters.items() if isinstance(value, Real)}
-    readout = Readout(parser := Parser(names, list(numbers), inputs, None, unit), observe)
+    readout = Readout(parser := Parser(names, list(numbers), inputs, unit), observe)
     limits = {name: interval(name, pair) for name, pair in bounds.items()} | readout.bounds()
     rows = {name: row for row, name in enumerate(names)} | {name: each.row for name, each in readout.derived.items()}
     known = len(inputs) + 2 * parser.uses_calendar

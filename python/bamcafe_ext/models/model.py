@@ -93,13 +93,16 @@ class Structure:
         }
 
     def indices(self, variables: Sequence[str] | str | None) -> list[int]:
-        """The positions of `variables` in the state."""
+        """The positions of `variables` in the state. On a grid, a field's name stands for all its sites."""
         if variables is None:
             return list(range(len(self.variables)))
         if not hasattr(variables, "__iter__"):
             raise TypeError(f"variables must be a list of names, not {shown(variables)}.")
         as_array = isinstance(variables, str) or hasattr(variables, "ndim")
         names = [str(name) for name in np.ravel(np.asarray(variables if as_array else list(variables)))]
+        if len(self.space.shape) == 2:
+            whole = {field[0].removesuffix("1_1"): field for field in (*self.space.fields, *self.families)}
+            names = [each for name in names for each in ((name,) if name in self.places else whole.get(name, (name,)))]
         for name in names:
             if name not in self.places:
                 message = f"{name!r} is not a variable of {self.name} ({listed(self.places)})."

@@ -4,12 +4,14 @@
 #include <algorithm>
 #include <array>
 #include <cstdlib>
+#include <map>
 #include <vector>
 
 #include "bamcafe/equation.hpp"
 #include "bamcafe/program/operations.hpp"
 #include "bamcafe/program/program.hpp"
 #include "bamcafe/program/scalars.hpp"
+#include "bamcafe/program/sweep.hpp"
 
 namespace bamcafe {
 
@@ -18,7 +20,7 @@ class Interpreter final : public Evaluator<T> {
  public:
   static Index variables(const Program& program) {
     program.validate();
-    return program.fields * program.sites;
+    return program.variables();
   }
 
   /// As many as leave the state, its drift and the temporaries in the L1 cache.
@@ -33,52 +35,56 @@ class Interpreter final : public Evaluator<T> {
         size_(program.sites * groups),
         strip_(divide_up(size_, divide_up(size_, kLongestStrip))),
         scalars_(program),
+        sweep_(program, size_),
         temporaries_(program.temporaries * strip_),
-        halos_(program.fields) {
-    for (const auto* list : {&program.drift, &program.noise})
-      for (const Instruction& instruction : *list)
-        for (const Operand& input : instruction.inputs)
-          if (input.space == Space::kState)
-            halos_[input.index].reach = std::max(halos_[input.index].reach, std::abs(input.offset) * groups);
-    Index total = 0;
-    for (Halo& halo : halos_) {
-      halo.origin = total + halo.reach;
-      if (halo.reach > 0) total += size_ + 2 * halo.reach;
+        stages_(program.kept.size() + 1),
+        bases_(kFirstLine + program.line_count()) {
+    Index most = 0;
+    for (Index number = 0; number < length(stages_); ++number) {
+      Stage& stage = stages_[number];
+      std::map<Index, Index> reaches;
+      program.for_reads(number, [&](const Operand& read) {
+        reaches[read.index] = std::max(reaches[read.index], std::abs(read.offset));
+      });
+      Index total = 0;
+      for (const auto& [line, reach] : reaches) {
+        stage.halos.push_back({line, reach, total + reach * groups});
+        if (reach > 0) total += size_ + 2 * reach * groups;
+      }
+      most = std::max(most, total);
+      const bool is_last = number == length(program.kept);
+      for (const Instruction& instruction : is_last ? program.drift : program.kept[number])
+        stage.steps.push_back(link(instruction));
     }
-    padded_.resize(total);
-    for (const auto* list : {&program.drift, &program.noise})
-      for (const Instruction& instruction : *list) steps_.push_back(link(instruction));
+    for (const Instruction& instruction : program.noise) stages_.back().steps.push_back(link(instruction));
+    padded_.resize(most);
+    bases_[std::size_t(Space::kScalar)] = scalars_.data();
+    bases_[std::size_t(Space::kTemporary)] = temporaries_.data();
   }
 
   void evaluate(const Lanes<T>* x, double time, Lanes<T>* dx, Lanes<T>* amplitude) override {
     scalars_.set_time(time);
-    copy_with_halos(x);
-    const Step* last = steps_.data() + (amplitude != nullptr ? steps_.size() : program_.drift.size());
-    for (Index first = 0; first < size_; first += strip_) {
-      const Index count = std::min(strip_, size_ - first);
-      // In the order of Space. The state is never a result: Program::validate sees to that.
-      const std::array<Lanes<T>*, 6> base{scalars_.data(),
-                                          const_cast<Lanes<T>*>(x) + first,
-                                          temporaries_.data(),
-                                          dx + first,
-                                          amplitude != nullptr ? amplitude + first : nullptr,
-                                          padded_.empty() ? nullptr : padded_.data() + first};
-      const auto at = [&](const Address& address) { return base[address.base] + address.offset; };
-      for (const Step* step = steps_.data(); step != last; ++step)
-        step->run(at(step->result), at(step->inputs[0]), at(step->inputs[1]), at(step->inputs[2]), count);
-    }
+    const auto compute = [&](Index number, Lines lines, Lanes<T>* out) {
+      run(stages_[number], length(stages_[number].steps), lines, out, nullptr);
+    };
+    sweep_.run(x, compute, [&](Lines lines, Index place) {
+      const Index steps = length(program_.drift) + (amplitude != nullptr ? length(program_.noise) : 0);
+      run(stages_.back(), steps, lines, dx + place, amplitude != nullptr ? amplitude + place : nullptr);
+    });
   }
 
+  void choose(RowRange rows, bool continues) override { sweep_.choose(rows, continues); }
   void know(const double* inputs, double latest) override { scalars_.know(inputs, latest); }
 
  private:
   static constexpr Index kCacheBytes = Index{20} << 10;
   static constexpr Index kLongestStrip = 64;
-  static constexpr std::size_t kPadded = kSpaceNames.size();  // a base after those of the spaces
+  static constexpr Index kFirstLine = kSpaceNames.size();  // the lines' bases follow those of the spaces
 
+  using Lines = typename Sweep<T>::Lines;
   struct Address {
-    std::size_t base = 0;
-    Index offset = 0;
+    Index base = 0, offset = 0;
+    Index moves = 0;  // all ones, if it moves along with the strip
   };
   struct Step {
     Operation<T> run;
@@ -86,15 +92,19 @@ class Interpreter final : public Evaluator<T> {
     std::array<Address, 3> inputs;
   };
   struct Halo {
-    Index reach = 0, origin = 0;
+    Index line, reach, origin;  // `reach` sites are added on each side of a copy, which starts at `origin`
+  };
+  struct Stage {
+    std::vector<Step> steps;
+    std::vector<Halo> halos;
   };
 
   [[nodiscard]] Address locate(const Operand& operand) const {
-    const auto base = static_cast<std::size_t>(operand.space);
-    if (operand.space == Space::kScalar) return {base, operand.index};
-    if (operand.space == Space::kTemporary) return {base, operand.index * strip_};
-    if (operand.offset != 0) return {kPadded, halos_[operand.index].origin + operand.offset * groups_};
-    return {base, operand.index * size_};
+    const auto base = static_cast<Index>(operand.space);
+    if (operand.space == Space::kScalar) return {base, operand.index, 0};
+    if (operand.space == Space::kTemporary) return {base, operand.index * strip_, 0};
+    if (operand.space == Space::kState) return {kFirstLine + operand.index, operand.offset * groups_, -1};
+    return {base, operand.index * program_.rows * size_, -1};
   }
 
   [[nodiscard]] Step link(const Instruction& instruction) const {
@@ -103,28 +113,45 @@ class Interpreter final : public Evaluator<T> {
     return step;
   }
 
-  void copy_with_halos(const Lanes<T>* x) {
-    if (padded_.empty()) return;
-    constexpr Operation<T> kCopy = &detail::run<Op::kCopy, 6, T>;
-    for (const Halo& halo : halos_) {
-      if (halo.reach > 0) {
-        Lanes<T>* origin = padded_.data() + halo.origin;
-        kCopy(origin - halo.reach, x + size_ - halo.reach, x, x, halo.reach);
-        kCopy(origin, x, x, x, size_);
-        kCopy(origin + size_, x, x, x, halo.reach);
-      }
-      x += size_;
+  void run(const Stage& stage, Index steps, Lines lines, Lanes<T>* dx, Lanes<T>* amplitude) {
+    // A line is never a result: Program::validate sees to that.
+    for (const Halo& halo : stage.halos)
+      bases_[kFirstLine + halo.line] =
+          halo.reach > 0 ? padded(halo, lines[halo.line]) : const_cast<Lanes<T>*>(lines[halo.line]);
+    bases_[std::size_t(Space::kDrift)] = dx;
+    bases_[std::size_t(Space::kNoise)] = amplitude;
+    for (Index first = 0; first < size_; first += strip_) {
+      const Index count = std::min(strip_, size_ - first);
+      const auto at = [first, bases = bases_.data()](const Address& address) {
+        return bases[address.base] + address.offset + (first & address.moves);
+      };
+      for (const Step *step = stage.steps.data(), *last = step + steps; step != last; ++step)
+        step->run(at(step->result), at(step->inputs[0]), at(step->inputs[1]), at(step->inputs[2]), count);
     }
+  }
+
+  Lanes<T>* padded(const Halo& halo, const Lanes<T>* line) {
+    Lanes<T>* origin = padded_.data() + halo.origin;
+    detail::run<Op::kCopy, 6, T>(origin, line, line, line, size_);
+    for (Index out = 1; out <= halo.reach; ++out) {
+      for (const Index site : {-out, program_.sites - 1 + out}) {
+        const Index there = inside(site, program_.sites, program_.edges[1]);
+        for (Index k = 0; k < groups_; ++k)
+          origin[site * groups_ + k] = there < 0 ? Lanes<T>{} : line[there * groups_ + k];
+      }
+    }
+    return origin;
   }
 
   const Program& program_;
   Index groups_;
-  Index size_;   // registers in a field
+  Index size_;   // registers in a row
   Index strip_;  // registers that one instruction covers
   Scalars<T> scalars_;
+  Sweep<T> sweep_;
   Buffer<Lanes<T>> temporaries_, padded_;
-  std::vector<Halo> halos_;
-  std::vector<Step> steps_;
+  std::vector<Stage> stages_;
+  Buffer<Lanes<T>*> bases_;
 };
 
 }  // namespace bamcafe

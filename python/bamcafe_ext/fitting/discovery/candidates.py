@@ -46,7 +46,7 @@ def candidates_of(model: Model, terms: Any) -> list[Candidate]:
         for text in texts:
             if (spelling := _spelling(text)) not in seen:
                 seen.add(spelling)
-                is_linear = spelling.partition("[")[0] in factors and re.fullmatch(r"\w+(\[[-+]?\d+\])?", spelling)
+                is_linear = spelling.partition("[")[0] in factors and re.fullmatch(r"\w+(\[[-+\d,]+\])?", spelling)
                 kind = {CONSTANT: Kind.CONSTANT, equation: Kind.OWN}.get(spelling, Kind(3 - bool(is_linear)))
                 own.append(Candidate(equation, CONSTANT if kind == Kind.CONSTANT else text, kind))
         found += sorted(own, key=lambda each: each.kind)
@@ -99,14 +99,17 @@ def _checked(terms: Any, fields: list[str]) -> dict[str, list[str]]:
 
 
 def _factors(arguments: Mapping[str, Any], equation: str) -> list[str]:
-    reach = min(_REACH, ((arguments["sites"] or 1) - 1) // 2)
-    neighbours = [f"{equation}[{offset}]" for offset in range(-reach, reach + 1) if offset]
+    if isinstance(arguments["sites"], list):
+        neighbours = [f"{equation}[{offset}]" for offset in ("-1,0", "0,-1", "0,1", "1,0")]
+    else:
+        reach = min(_REACH, ((arguments["sites"] or 1) - 1) // 2)
+        neighbours = [f"{equation}[{offset}]" for offset in range(-reach, reach + 1) if offset]
     return [*arguments["drift"], *neighbours, *arguments.get("inputs", ())]
 
 
 def _spelling(text: str) -> str:
     """The same for x*y and y * x, and for x*x and x**2."""
     text = "".join(text.split())
-    if square := re.fullmatch(r"([\w\[\]-]+)\*\*2", text):
+    if square := re.fullmatch(r"([\w\[\],-]+)\*\*2", text):
         text = f"{square[1]}*{square[1]}"
-    return "*".join(sorted(text.split("*"))) if re.fullmatch(r"\w+(\[-?\d+\])?\*\w+(\[-?\d+\])?", text) else text
+    return "*".join(sorted(text.split("*"))) if re.fullmatch(r"\w+(\[[-\d,]+\])?\*\w+(\[[-\d,]+\])?", text) else text

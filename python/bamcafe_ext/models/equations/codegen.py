@@ -6,7 +6,8 @@ cpp/include/bamcafe/program/compiled.hpp describes the functions' arguments.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from bamcafe_ext._native import core
@@ -27,7 +28,29 @@ class Value(NamedTuple):
 
     op: str
     inputs: tuple[int, ...] = ()
-    place: tuple[int, int] = (0, 0)  # the row, and the offset along a ring
+    place: tuple[int, int] = (0, 0)  # the row, and the offset in x
+
+
+class Axis(NamedTuple):
+    """The sites of one row, and what lies past their ends."""
+
+    sites: int
+    edge: str
+
+    def cuts(self, offsets: Iterable[int]) -> list[int]:
+        """Between two of them, each offset has one meaning. A mirror image runs backwards, so it has a cut a site."""
+        cuts, sites = {0, self.sites}, self.sites
+        for offset in set(offsets):
+            steps = range(min(offset, 0), max(offset, 0) + 1) if self.edge == "mirror" else [offset]
+            cuts |= {-step % sites for step in steps}
+        return sorted(cuts)
+
+    def moved(self, site: int, offset: int) -> int | None:
+        """The offset that stays inside, or None for the value zero."""
+        if 0 <= (there := site + offset) < self.sites:
+            return offset
+        inside = {"periodic": there % self.sites, "mirror": -1 - there if there < 0 else 2 * self.sites - 1 - there}
+        return inside[self.edge] - site if self.edge in inside else None
 
 
 class Flow:
@@ -72,8 +95,8 @@ class Flow:
 class Function:
     """The IR of one function, which writes the `results` by row."""
 
-    def __init__(self, name: str, flow: Flow, results: dict[int, int], sites: int, itemsize: int) -> None:
-        self._values, self._sites, self._itemsize = list(flow.values), sites, itemsize
+    def __init__(self, name: str, flow: Flow, results: dict[int, int], axis: Axis, itemsize: int) -> None:
+        self._values, self._axis, self._itemsize = list(flow.values), axis, itemsize
         self._lanes, self._real = core.register_bytes // itemsize, "double" if itemsize == 8 else "float"
         self._vector, self._words = f"<{self._lanes} x {self._real}>", f"<{core.register_bytes // 4} x i32>"
         self._kinds = {"gaussian": f"<{self._lanes} x float>", "matched": self._words, "table": self._words}
@@ -92,7 +115,7 @@ class Function:
         head = f"define void @{name}({arguments}, i64 %registers) nounwind {{\nentry:"
         self.text = "\n".join([head, *self._entry, *self._lines, "ret void\n}"])
 
-    def _needed(self, roots: Any) -> list[int]:
+    def _needed(self, roots: Iterable[int]) -> list[int]:
         """In an order that keeps few values alive: each right after its inputs."""
         order: dict[int, None] = {}
         stack = [(root, False) for root in reversed(list(roots))]
@@ -145,23 +168,16 @@ class Function:
             self._values[number] = Value("scratch", (), (result[1], 0))
 
     def _sweep(self, targets: dict[tuple[str, int], int]) -> None:
-        """A ring is cut where an offset wraps round, so that no loop computes an index."""
-        needed, sites = self._needed(targets.values()), self._sites
-        if sites == 1:
-            return self._loop(0, "%registers", 1, lambda index: self._body(needed, targets, index, 1, lambda at: at))
-        cuts = {0, sites} | {-self._values[number].place[1] % sites for number in needed}
-        copies = 4 if 4 * len(needed) <= _SMALL_BODY * 2 else 2 if len(needed) <= _SMALL_BODY else 1
-        for first, last in itertools.pairwise(sorted(cuts)):
-
-            def wrapped(offset: int, first: int = first) -> int:
-                return (first + offset) % sites - first
-
-            whole = last - (last - first) % copies
-            if whole > first:
-                self._loop(first, whole, copies, lambda index: self._body(needed, targets, index, copies, wrapped))
-            if whole < last:
-                self._body(needed, targets, str(whole), last - whole, wrapped)
-        return None
+        """A row is cut where an offset passes its end, so that no loop computes an index."""
+        body = partial(self._body, needed := self._needed(targets.values()), targets)
+        if self._axis.sites == 1:
+            self._loop(0, "%registers", 1, partial(body, 0, 1))
+            return
+        copies = 4 if 2 * len(needed) <= _SMALL_BODY else 2 if len(needed) <= _SMALL_BODY else 1
+        for first, last in itertools.pairwise(self._axis.cuts(self._values[number].place[1] for number in needed)):
+            if (whole := last - (last - first) % copies) > first:
+                self._loop(first, whole, copies, partial(body, first, copies))
+            body(first, last - whole, str(whole))
 
     def _loop(self, first: int, last: int | str, stride: int, body: Callable[[str], None]) -> None:
         name = f"loop{next(self._names)}"
@@ -176,14 +192,9 @@ class Function:
         self._block = f"%{name}.end"
 
     def _body(
-        self,
-        needed: list[int],
-        targets: dict[tuple[str, int], int],
-        index: str,
-        copies: int,
-        wrapped: Callable[[int], int],
+        self, needed: list[int], targets: dict[tuple[str, int], int], first: int, copies: int, index: str
     ) -> None:
-        """Some sites in a row, which share what they read."""
+        """Some sites from `index` on, which share what they read. Their stretch of the row starts at `first`."""
         read: dict[tuple[str, int, int], str] = {}
         are_few = sum(self._values[number].op in ("scalar", "size") for number in needed) <= _FEW_SCALARS
         stores: dict[int, list[tuple[str, int]]] = {}
@@ -197,8 +208,10 @@ class Function:
                     names[number] = self._compute(op, *(names[each] for each in inputs))
                 elif op in ("scalar", "size"):
                     names[number] = self._scalar(op, row, are_few)
+                elif (moved := self._axis.moved(first, offset)) is None:
+                    names[number] = "zeroinitializer"
                 else:
-                    if (key := (op, row, wrapped(offset) + copy)) not in read:
+                    if (key := (op, row, moved + copy)) not in read:
                         read[key] = self._load(op, self._at(op, row, index, key[2]))
                     names[number] = read[key]
                 for target in stores.get(number, ()):
@@ -216,7 +229,9 @@ class Function:
             is_listed, first = space in ("state", "out"), str(row)
             kind += "*" * is_listed
             if space in (*INCREMENTS, "scratch"):
-                first = self._emit(f"mul i64 {'%registers' if self._sites == 1 else self._sites}, {row}", True)
+                first = self._emit(
+                    f"mul i64 {'%registers' if self._axis.sites == 1 else self._axis.sites}, {row}", True
+                )
             base = self._emit(f"bitcast i8* %{'draws' if space in INCREMENTS else space} to {kind}*", True)
             pointer = self._emit(f"getelementptr {kind}, {kind}* {base}, i64 {first}", True)
             self._invariants[space, row] = self._emit(f"load {kind}, {kind}* {pointer}", True) if is_listed else pointer

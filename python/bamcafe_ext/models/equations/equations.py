@@ -1,6 +1,7 @@
 """A model typed as text."""
 
 import copy
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -9,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, shown, whole
+from bamcafe_ext._runtime.arguments import choice, listed, near_miss, number, shown
 from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.equations.graph import Varies, reachable
 from bamcafe_ext.models.equations.parser import Parser, check_names
@@ -28,7 +29,7 @@ from bamcafe_ext.models.model import (
     checked_spin_up,
     interval,
 )
-from bamcafe_ext.models.space import Grid, Points, site_names
+from bamcafe_ext.models.space import Grid, Points, checked_edges, checked_shape, site_names
 from bamcafe_ext.models.stepper import INCREMENTS, SCHEMES
 
 MOST_CHARACTERS_IN_ALL = 1_000_000
@@ -52,8 +53,11 @@ class Equations(Model):
         The factor of a variable's own dW, as a number or an equation. A variable that is absent has none. A mapping
         from names of sources to factors is a sum, and variables that name one source share its increments.
     parameters : mapping of numbers, optional
-    sites : int, optional
-        Makes each name a ring (``u1`` … ``u40``), on which ``u[k]`` is the value k sites along.
+    sites : int or (y, x), optional
+        Makes each name a ring (``u1`` … ``u40``), on which ``u[k]`` is the value k sites along. A pair makes it
+        a grid (``u1_1``, ``u1_2``, …, row by row), with offsets ``u[dy, dx]``. Definitions take offsets too.
+    edges : "periodic", "zero" or "mirror", or one for each axis
+        What a field or a definition is past the last site: the other side, zero, or the last sites again in reverse.
     dt : float
         The default time step.
     time_unit : "second", "minute", "hour", "day", "week", "month" or "year", optional
@@ -99,7 +103,8 @@ class Equations(Model):
         noise: Mapping[str, str | float | Mapping[str, str | float]] | None = None,
         parameters: Mapping[str, float] | None = None,
         *,
-        sites: int | None = None,
+        sites: int | Sequence[int] | None = None,
+        edges: str | Sequence[str] = "periodic",
         dt: float = 0.01,
         time_unit: str | None = None,
         initial: Mapping[str, tuple[float, float]] | None = None,
@@ -119,11 +124,13 @@ class Equations(Model):
         if not isinstance(parameters, Mapping | None):
             raise TypeError(f"parameters must map names to numbers, not {shown(parameters)}.")
         values = {name: number(f"The parameter {name!r}", value) for name, value in (parameters or {}).items()}
-        sites = None if sites is None else whole("sites", sites, 1, MOST_VARIABLES // len(drift))
+        shape = checked_shape(sites, len(drift), MOST_VARIABLES)
+        kinds, sites = checked_edges(edges, shape), list(shape) if len(shape) == 2 else shape[0] if shape else None
         form: dict[str, Any] = {
             "drift": drift,
             "noise": _texts("noise", {} if noise is None else noise),
-            "sites": sites,
+            "shape": shape,
+            "edges": kinds,
         }
         later = {
             "define": _texts("definition", {} if define is None else define),
@@ -132,6 +139,8 @@ class Equations(Model):
             "observe": checked_laws(observe),
         }
         _texts("law", later["observe"])
+        if len(shape) == 2:
+            checked_shape(shape, len(drift) + len(later["define"]) + 4 * len(later["observe"]), MOST_VARIABLES)
         added = checked_terms(terms)
         form["terms"] = {name: {text: len(each) for text, each in own.items()} for name, own in added.items()}
         key = repr([form, later, list(values), time_unit])
@@ -139,7 +148,7 @@ class Equations(Model):
         compiled = _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, _Compiled(form | later, list(values), time_unit))
         readout = compiled.readout
 
-        fields = [site_names(name, sites) if sites else (name,) for name in drift]
+        fields = compiled.space.fields or [(name,) for name in drift]
         names = tuple(name for field in fields for name in field)
         if len({*names, *readout.derived}) < len(names) + sum(map(len, readout.families)):
             every = listed([*drift, *later["define"], *later["observe"]])
@@ -168,7 +177,7 @@ class Equations(Model):
             compiled.bind(values | by_name(added), [(rows[name], *ends) for name, ends in limits.items()]),
             np.array(draw),
             checked_spin_up(spin_up, self.dt),
-            Grid(tuple(fields), (sites,)) if sites else Points(),
+            compiled.space,
             scheme=choice("scheme", scheme, SCHEMES),
             increments=choice("increments", increments, INCREMENTS),
             bounds=limits,
@@ -178,6 +187,7 @@ class Equations(Model):
         given["spin_up"] = None if spin_up is None else structure.spin_up
         # What is not used is left out, so that a store made before it existed still knows the model.
         optional = later | {"bounds": ranges, "scheme": scheme != "euler" and scheme}
+        optional["edges"] = set(kinds) - {"periodic"} and (kinds[0] if len(set(kinds)) == 1 else list(kinds))
         optional["increments"] = increments != "gaussian" and increments
         optional["terms"] = {
             name: {text: each if len(each) > 1 else each[0] for text, each in own.items()}
@@ -220,11 +230,13 @@ class _Compiled:
     """All that depends on the form of the equations alone."""
 
     def __init__(self, form: Mapping[str, Any], parameters: list[str], unit: str | None) -> None:
-        fields, sites = list(form["drift"]), form["sites"] or 1
+        fields, shape = list(form["drift"]), form["shape"]
+        grid = Grid(tuple(site_names(name, shape) for name in fields), shape, form["edges"]) if shape else None
+        self.space, sites, columns = grid or Points(), grid.sites if grid else 1, shape[-1] if shape else 1
         for kind in ("noise", "totals", "terms"):
             for name in (name for name in form[kind] if name not in form["drift"]):
                 raise ValueError(f"{kind} names {name!r}, which has no drift.{near_miss(name, fields) or ' Add one.'}")
-        parser = Parser(fields, parameters, form["inputs"], form["sites"], unit)
+        parser = Parser(fields, parameters, form["inputs"], unit, grid)
         parser.define(form["define"])
         rates = {f"The drift of {name!r}": text for name, text in form["drift"].items()}
         terms: dict[str, Any] = {}
@@ -241,15 +253,15 @@ class _Compiled:
         for name, rate, size in zip(fields, rates, own, strict=True):
             drift[rate], noise[size] = with_terms(parser, name, form["terms"].get(name, {}), drift[rate], noise[size])
         self.readout, graph = Readout(parser, form["observe"]), parser.graph
-        self._program = Program(graph.nodes, drift, noise, shared)
-        self._sizes = (len(fields), sites, len(form["inputs"]) + 2 * parser.uses_calendar)
-        self._translator = Translator(self._program.listings, sites, tuple(map(tuple, sources.values())))
+        self._program = Program(parser, drift, noise, shared)
+        self._known = len(form["inputs"]) + 2 * parser.uses_calendar
+        self._translator = Translator(self._program, tuple(map(tuple, sources.values())))
         self._rules: dict[str, Any] = {
             "totals": [fields.index(name) * sites + site for name in form["totals"] for site in range(sites)],
             "sources": [
                 [(field * sites + site, row * sites + site) for field, row in pairs]
-                for pairs in sources.values()
-                for site in range(sites)
+                for first, pairs in itertools.product(range(0, sites, columns), sources.values())
+                for site in range(first, first + columns)
             ],
         }
 
@@ -263,7 +275,7 @@ class _Compiled:
             "inputs": tuple(form["inputs"]),
             "derived": self.readout.derived,
             "laws": self.readout.laws,
-            "families": tuple(self.readout.families) if form["sites"] else (),
+            "families": tuple(self.readout.families) if grid else (),
             "has_noise": any(graph.nodes[node].value != 0 for node in (*noise.values(), *shared.values())),
             "is_linear": graph.is_linear(means),
             "has_totals": bool(form["totals"]),
@@ -275,8 +287,8 @@ class _Compiled:
         }
 
     def bind(self, values: Mapping[str, float], bounds: list[tuple[int, float, float]]) -> TypedStepper:
-        rules: dict[str, Any] = self._rules | self.readout.bind(values, self._sizes[2]) | {"bounds": bounds}
-        equation, is_noisy = self._program.bind(values, *self._sizes, **rules)
+        rules: dict[str, Any] = self._rules | self.readout.bind(values, self._known) | {"bounds": bounds}
+        equation, is_noisy = self._program.bind(values, self._known, **rules)
         return TypedStepper(equation, self._translator, is_noisy)
 
 

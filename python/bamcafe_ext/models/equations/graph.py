@@ -16,7 +16,7 @@ class Varies(IntEnum):
 class Node(NamedTuple):
     op: str
     inputs: tuple[int, ...]  # earlier nodes
-    value: Any  # of a leaf: a number, a parameter's name, (field, offset), or the place of something known
+    value: Any  # a number, a parameter's name, (field, dy, dx), the place of something known, or a neighbour's (dy, dx)
     varies: Varies
 
 
@@ -61,22 +61,18 @@ class Graph:
         for op, inputs, _, _ in (self.nodes[node] for node in reachable(self.nodes, roots)):
             moving = [self.nodes[node].varies == Varies.WITH_STATE for node in inputs]
             is_scaled = (op == "multiply" and not all(moving)) or (op == "divide" and not moving[1])
-            if any(moving) and not (is_scaled or op in ("add", "subtract", "negate")):
+            if any(moving) and not (is_scaled or op in ("add", "subtract", "negate", "neighbour")):
                 return False
         return True
 
-    def shifted(self, root: int, along: int, sites: int) -> int:
-        """The same expression, some sites along the ring."""
-        moved, half = {}, sites // 2
-        for number in reachable(self.nodes, [root]):
-            op, inputs, value, varies = self.nodes[number]
-            if varies != Varies.WITH_STATE:
-                moved[number] = number
-            elif op == "state":
-                moved[number] = self.leaf(op, (value[0], (value[1] + along + half) % sites - half))
-            else:
-                moved[number] = self.apply(op, *(moved[node] for node in inputs))
-        return moved[root]
+    def neighbour(self, node: int, offset: tuple[int, int]) -> int:
+        """The value of a field or a definition at (dy, dx) from here."""
+        op, _, value, _ = self.nodes[node]
+        if not any(offset):
+            return node
+        if op == "state" and not any(value[1:]):
+            return self.leaf(op, (value[0], *offset))
+        return self._intern(Node("neighbour", (node,), offset, Varies.WITH_STATE))
 
     def _cheaper(self, op: str, a: int, b: int) -> int | None:
         """The same value to rounding, in fewer or faster instructions."""

@@ -13,11 +13,12 @@ from typing import Any
 from bamcafe_ext._runtime.arguments import listed, near_miss, shown
 from bamcafe_ext.data.clock import PER_DAY, PER_YEAR
 from bamcafe_ext.models.equations.graph import Graph
+from bamcafe_ext.models.space import Grid
 
 MOST_CHARACTERS = 10_000
 MOST_NESTING = 100
 MOST_OPERATORS = 2_000
-MOST_NODES = 1_000_000
+MOST_SHIFTED = 256  # definitions that are read at an offset
 
 LAWS = {
     "normal": ("mean", "std"),
@@ -72,22 +73,32 @@ def _spelling(name: str) -> str:
     return unicodedata.normalize("NFKC", name)  # as Python's parser does
 
 
+def _whole_number(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(int() as along) | ast.UnaryOp(ast.UAdd(), ast.Constant(int() as along)):
+            return along
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() as back)):
+            return -back
+    return None
+
+
 class Parser:
     def __init__(
         self,
         fields: Sequence[str],
         parameters: Sequence[str],
         inputs: Sequence[str],
-        sites: int | None,
         unit: str | None,
+        grid: Grid | None = None,
     ) -> None:
-        self.graph, self.sites, self.unit, self.field_names = Graph(), sites, unit, set(fields)
+        self.graph, self.grid, self.unit, self.field_names = Graph(), grid, unit, set(fields)
         self.fields = {_spelling(name): index for index, name in enumerate(fields)}
         self.parameters = {_spelling(name): name for name in parameters}
         self.inputs = {_spelling(name): number for number, name in enumerate(inputs, 1)}
         self.defined: dict[str, int] = {}
         self.uses_calendar = self.uses_time = False
         self._definitions: dict[str, int | None] = {}  # by spelling; None until it has been read
+        self._shifted: set[str] = set()
         self.what = self.text = ""
 
     def has_name(self, name: str) -> bool:
@@ -238,7 +249,7 @@ class Parser:
 
     def _name(self, node: ast.expr, name: str) -> int:
         if name in self.fields:
-            return self.graph.leaf("state", (self.fields[name], 0))
+            return self.graph.leaf("state", (self.fields[name], 0, 0))
         if name in self.parameters:
             return self.graph.leaf("parameter", self.parameters[name])
         if name in self.inputs:
@@ -265,20 +276,22 @@ class Parser:
 
     def _neighbour(self, node: ast.expr, name: str, offset: ast.expr) -> int:
         here = self._name(node, name)
-        if self.sites is None or not (name in self.fields or name in self._definitions):
+        if self.grid is None or not (name in self.fields or name in self._definitions):
             raise self._at(node, f"has {name}[…], which needs {name!r} to be a variable and the model to have sites.")
-        match offset:
-            case ast.Constant(int() as along) | ast.UnaryOp(ast.UAdd(), ast.Constant(int() as along)):
-                pass
-            case ast.UnaryOp(ast.USub(), ast.Constant(int() as back)):
-                along = -back
-            case _:
-                raise self._at(
-                    offset, f"needs a whole number here: {name}[1] is the next site, and {name}[-1] the one before."
-                )
-        if len(self.graph.nodes) > MOST_NODES:
-            raise self._at(node, f"takes the model past {MOST_NODES:,} operations. Write a larger model as a Function.")
-        return self.graph.shifted(here, along, self.sites)
+        shape, parts = self.grid.shape, offset.elts if isinstance(offset, ast.Tuple) else [offset]
+        if len(parts) != len(shape) or None in (steps := [_whole_number(part) for part in parts]):
+            ring = f"a whole number here: {name}[1] is the next site, and {name}[-1] the one before."
+            grid = f"two whole numbers here: {name}[1, 0] is one row on in y, and {name}[0, 1] one column on in x."
+            raise self._at(offset, f"needs {ring if len(shape) == 1 else grid}")
+        along = [0] * (2 - len(shape))
+        for step, size, edge in zip(steps, shape, self.grid.edges, strict=True):
+            if edge != "periodic" and abs(step) > size:
+                raise self._at(offset, f"reaches {abs(step):,} points along an axis of {size:,}. Use a smaller offset.")
+            along.append((step + size // 2) % size - size // 2 if edge == "periodic" else step)
+        self._shifted |= {name} & self._definitions.keys()
+        if len(self._shifted) > MOST_SHIFTED:
+            raise self._at(node, f"takes the model past {MOST_SHIFTED} definitions with offsets. Merge some of them.")
+        return self.graph.neighbour(here, (along[0], along[1]))
 
     def _at(self, node: ast.expr, problem: str) -> ValueError:
         return self._error(len(self.text.encode()[: node.col_offset].decode()), problem)

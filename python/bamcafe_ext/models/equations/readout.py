@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.equations.parser import Parser
 from bamcafe_ext.models.model import Derived, Law
@@ -14,7 +16,7 @@ class Readout:
     """In the core, an ensemble's rows are the variables, the definitions, the laws' arguments, and their draws."""
 
     def __init__(self, parser: Parser, observe: Mapping[str, str]) -> None:
-        self._parser, sites, fields = parser, parser.sites or 1, len(parser.fields)
+        self._parser, sites, fields = parser, parser.grid.sites if parser.grid else 1, len(parser.fields)
         laws = {column: parser.parse_law(f"The law of {column!r}", text) for column, text in observe.items()}
         outputs = {f"The definition of {name!r}": node for name, node in parser.defined.items()}
         self._laws: list[tuple[str, list[int]]] = []
@@ -22,7 +24,7 @@ class Readout:
             first = fields + len(outputs)
             outputs |= {f"Argument {number} of the law of {column!r}": node for number, node in enumerate(nodes, 1)}
             self._laws += [(kind, [(first + k) * sites + site for k in range(len(nodes))]) for site in range(sites)]
-        self._program = Program(parser.graph.nodes, outputs) if outputs else None
+        self._program = Program(parser, outputs) if outputs else None
 
         self.derived: dict[str, Derived] = {}
         self.laws: dict[str, Law] = {}
@@ -45,16 +47,20 @@ class Readout:
         """Its part of the native model's rules."""
         if self._program is None:
             return {}
-        sizes = (len(self._parser.fields), self._parser.sites or 1, inputs)
-        return {"expressions": self._program.bind(parameters, *sizes)[0], "laws": self._laws}
+        return {"expressions": self._program.bind(parameters, inputs)[0], "laws": self._laws}
 
     def _names(self, name: str) -> tuple[str, ...]:
-        return site_names(name, self._parser.sites) if self._parser.sites else (name,)
+        return site_names(name, self._parser.grid.shape) if self._parser.grid else (name,)
 
     def _add(self, name: str, field: int, nodes: Sequence[int]) -> tuple[str, ...]:
-        sites, graph = self._parser.sites or 1, self._parser.graph
-        read = sorted(graph.leaves(nodes, "state"), key=lambda leaf: (abs(leaf[1]), leaf)) or [(0, 0)]
-        for site, each in enumerate(names := self._names(name)):
-            reads = tuple(other * sites + (site + offset) % sites for other, offset in read)
-            self.derived[each] = Derived(field * sites + site, reads)
+        grid, names = self._parser.grid, self._names(name)
+        leaves = self._parser.graph.leaves(nodes, "state") or {(0, 0, 0)}
+        read = np.array(sorted(leaves, key=lambda leaf: (abs(leaf[1]) + abs(leaf[2]), leaf)))
+        there = (
+            grid.along(np.arange(grid.sites)[:, None], list(read.T[-len(grid.shape) :]))
+            if grid
+            else np.zeros((1, 1), int)
+        )
+        for site, reads in enumerate((read[:, 0] * len(names) + there).tolist()):
+            self.derived[names[site]] = Derived(field * len(names) + site, tuple(reads))
         return names

@@ -1,5 +1,6 @@
 """Steps typed equations: on the interpreter, or as machine code once that has become worth making."""
 
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bamcafe_ext._native import core
-from bamcafe_ext.models.equations.codegen import Flow, Function
-from bamcafe_ext.models.equations.compiler import Instruction
+from bamcafe_ext.models.equations.codegen import Axis, Flow, Function
+from bamcafe_ext.models.equations.compiler import Program
 from bamcafe_ext.models.stepper import NativeStepper
 
 # In seconds, roughly. Compiling starts when the interpreter would have lost as much as it costs.
@@ -29,19 +30,17 @@ class _Step(NamedTuple):
 
 class _Code(NamedTuple):
     engine: Any  # it owns the memory
-    arguments: tuple[int, ...]  # of core.compiled
+    arguments: tuple[int, int, list[int]]  # of core.compiled
 
 
 class Translator:
     """The machine code of one form of model. It holds no parameter, so all models of that form share it."""
 
-    def __init__(
-        self, listings: Sequence[Sequence[Instruction]], sites: int, sources: Sequence[Sequence[tuple[int, int]]]
-    ) -> None:
-        self._listing = [instruction for listing in listings for instruction in listing]
-        self._sites, self._sources = sites, sources
-        offsets = {offset for _, _, operands in self._listing for _, _, offset in operands}
-        self._size = len(self._listing) * len(offsets)  # the loop is written once for each stretch of a ring
+    def __init__(self, program: Program, sources: Sequence[Sequence[tuple[int, int]]]) -> None:
+        self._program, self._sources, self._axis = program, sources, Axis(program.shape[1], program.edges[1])
+        every = [instruction for listing in (*program.kept, *program.listings) for instruction in listing]
+        stretches = len(self._axis.cuts(offset for _, _, operands in every for _, _, offset in operands)) - 1
+        self._size, self._work = len(every) * stretches, len(every) * math.prod(program.shape)
         self._lost = 0.0
         self.made: dict[tuple[int, _Step | None], _Code | None] = {}
 
@@ -50,7 +49,7 @@ class Translator:
         if (wish := os.environ.get("BAMCAFE_COMPILE")) == "0" or self._size > _MOST_INSTRUCTIONS:
             return None
         if (key := (itemsize, step)) not in self.made:
-            self._lost += evaluations * self._sites * len(self._listing) * itemsize * _LOST_PER_BYTE
+            self._lost += evaluations * self._work * itemsize * _LOST_PER_BYTE
             if wish != "1" and self._lost < _FIXED_COST + _COST_PER_INSTRUCTION * self._size:
                 return None
             with _LOCK:
@@ -59,15 +58,18 @@ class Translator:
         return self.made[key]
 
     def _translated(self, itemsize: int, step: _Step | None) -> _Code | None:
-        flow = Flow(self._listing)
+        flow = Flow([instruction for listing in self._program.listings for instruction in listing])
         results = {"drift": flow.drift, "noise": flow.noise}
         results = results if step is None else {"step": flow.stepped(*step, self._sources)}
-        functions = [Function(name, flow, rows, self._sites, itemsize) for name, rows in results.items()]
+        functions = [Function(name, flow, rows, self._axis, itemsize) for name, rows in results.items()]
+        kept = {f"kept{number}": Flow(listing) for number, listing in enumerate(self._program.kept)}
+        functions += [Function(name, own, own.drift, self._axis, itemsize) for name, own in kept.items()]
         declarations = sorted({line for function in functions for line in function.declarations})
         if (engine := _loaded("\n".join([*declarations, *(function.text for function in functions)]))) is None:
             return None
         addresses = [engine.get_function_address(name) if name in results else 0 for name in ("step", "drift", "noise")]
-        return _Code(engine, (itemsize, *addresses, max(function.scratch for function in functions)))
+        addresses += map(engine.get_function_address, kept)
+        return _Code(engine, (itemsize, max(function.scratch for function in functions), addresses))
 
 
 @dataclass(frozen=True)
