@@ -4,6 +4,7 @@ from bamcafe_ext import models
 from bamcafe_ext._runtime.provenance import VERSION as __version__
 from bamcafe_ext.assimilation.diagnostics import diagnose
 from bamcafe_ext.assimilation.methods import smooth
+from bamcafe_ext.data.fields import as_field
 from bamcafe_ext.data.tables import read_table
 from bamcafe_ext.fitting.calibration import calibrate
 from bamcafe_ext.fitting.discovery import discover
@@ -28,6 +29,7 @@ __all__ = [
     "Observations",
     "Recipe",
     "__version__",
+    "as_field",
     "calibrate",
     "diagnose",
     "discover",

@@ -1,6 +1,7 @@
 """The parts of a report, and their HTML. All text is escaped, so none of it can act as markup."""
 
 import base64
+import hashlib
 import io
 import struct
 from collections.abc import Mapping, Sequence
@@ -8,14 +9,27 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from bamcafe_ext.report.formatting import format_table, format_value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 _DPI = 160  # sharp in print and on a dense screen, at about 100 kB a figure
+_SHADES = 128
+# The only script, which the page's policy allows by its hash. Without it, the first frame shows.
+_SLIDING = """for (const slider of document.querySelectorAll(".slider input")) {
+  slider.disabled = false;
+  (slider.oninput = () => {
+    for (const part of slider.closest("figure").querySelectorAll("[data-frame]")) {
+      part.hidden = part.dataset.frame !== slider.value;
+      if (!part.hidden && part.textContent) slider.setAttribute("aria-valuetext", part.textContent);
+    }
+  })();
+}"""
 
 
 @dataclass(frozen=True)
@@ -48,8 +62,25 @@ class Picture:
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
         width, height = struct.unpack(">II", buffer.getvalue()[16:24])
-        uri = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-        return {"uri": uri, "width": width, "height": height}
+        return {"uri": _uri(buffer), "width": width, "height": height}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slider(Picture):
+    """A figure of maps that change with a slider. It is drawn once, and each frame lays its bare cells over it."""
+
+    labels: Sequence[str]  # of the frames
+    layers: Sequence[tuple["AxesImage", np.ndarray]]  # each map, and its values over (frame, y, x)
+
+    def overlays(self) -> list[dict[str, Any]]:
+        """Each map's place as CSS, and its frames as data URIs. The figure must have been laid out, as by `png`."""
+        found = []
+        for image, frames in self.layers:
+            box = image.axes.get_position()
+            place = {"left": box.x0, "top": 1 - box.y1, "width": box.width, "height": box.height}
+            style = ";".join(f"{side}:{share:.3%}" for side, share in place.items())
+            found.append({"style": style, "uris": [_cells(image, values) for values in frames]})
+        return found
 
 
 @dataclass(frozen=True)
@@ -117,9 +148,28 @@ class Report:
         )
         environment.filters.update(as_list=_as_list, value=format_value, table=format_table)
         environment.tests |= {
-            kind.__name__: lambda block, kind=kind: isinstance(block, kind) for kind in (Facts, Picture, Code)
+            kind.__name__: lambda block, kind=kind: isinstance(block, kind) for kind in (Facts, Picture, Slider, Code)
         }
-        return environment.get_template("page.html").render(report=self)
+        slides = any(isinstance(block, Slider) for section in self.sections for block in _as_list(section.blocks))
+        digest = base64.b64encode(hashlib.sha256(_SLIDING.encode()).digest()).decode()
+        return environment.get_template("page.html").render(report=self, script=_SLIDING * slides, digest=digest)
+
+
+def _uri(png: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+def _cells(image: "AxesImage", values: np.ndarray) -> str:
+    """A pixel for each cell, in the colours of `image`. With a palette, it takes about a third of a byte."""
+    from PIL import Image
+
+    shares = np.ma.filled(image.norm(np.ma.masked_invalid(values[::-1])), np.nan)
+    shades = np.nan_to_num(np.clip(shares * _SHADES, 0, _SHADES - 1), nan=_SHADES).astype(np.uint8)
+    colours = image.cmap(np.append((np.arange(_SHADES) + 0.5) / _SHADES, np.nan), bytes=True)
+    picture, buffer = Image.fromarray(shades), io.BytesIO()
+    picture.putpalette(colours[:, :3].tobytes())
+    picture.save(buffer, "png")
+    return _uri(buffer)
 
 
 def _as_list(items: Any) -> list[Any]:
