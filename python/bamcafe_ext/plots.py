@@ -7,6 +7,7 @@ from bamcafe_ext.report.figures.couplings import couplings
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
 from bamcafe_ext.report.figures.distributions import densities
 from bamcafe_ext.report.figures.maps import maps
+from bamcafe_ext.report.figures.outlook import outlook as outlook  # for Forecast.plot
 from bamcafe_ext.report.figures.scores import rank_histograms, skill
 from bamcafe_ext.report.figures.series import draw_fan, fan_chart, recovered
 

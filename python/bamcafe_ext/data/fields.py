@@ -131,7 +131,8 @@ def _refuse_look_alikes(field: str, cells: np.ndarray, names: np.ndarray) -> Non
         return
     for count in (count for count in range(2, len(rows) + 1) if not len(rows) % count):
         runs = rows.astype(str).tolist()
-        stems = sorted({text[: -len(str(count))] for text in runs if text.endswith(str(count))} - {""})
+        stems = sorted({text[: -len(str(count))] for text in runs if text.endswith(str(count))})
+        stems = [stem for stem in stems if f"{stem}1" in runs]
         if len(stems) * count == len(rows) and set(runs) == {f"{s}{k + 1}" for s in stems for k in range(count)}:
             raise ValueError(
                 f"The names that start with {field!r} look like the sites of "
