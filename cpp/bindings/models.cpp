@@ -2,6 +2,7 @@
 #include <memory>
 
 #include "arguments.hpp"
+#include "bamcafe/models/gyre.hpp"
 #include "bamcafe/models/kernels.hpp"
 #include "bamcafe/models/lorenz96.hpp"
 #include "bamcafe/models/small.hpp"
@@ -48,6 +49,15 @@ void bind_models(py::module_& module) {
   module.def("recharge_oscillator", [](Noise noise, double damping_t, double damping_h, double frequency) {
     return equation<SmallKernel>(noise, RechargeOscillator{damping_t, damping_h, frequency});
   });
+  module.def("double_gyre",
+             [](Noise noise, Index points, double friction, double wind, double advection, double froude) {
+               require(points > 2 && points < 1 << 16 && ((points - 1) & (points - 2)) == 0,
+                       "points must be a power of 2, plus 1.");
+               const DoubleGyre model{points, friction, wind, advection, froude};
+               auto gyre = equation<GyreKernel>(noise, model);
+               gyre->complete(gyre->sizes(), model.walls());
+               return gyre;
+             });
 }
 
 }  // namespace bamcafe::bindings

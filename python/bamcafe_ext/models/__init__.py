@@ -1,5 +1,13 @@
 """What evolves. The built-in models are here, and `Equations` and `Function` take users' own."""
 
-from bamcafe_ext.models.built_in import Lorenz96, Lorenz96SP, Lorenz96TwoLayer, RechargeOscillator, Triad, TriadOU
+from bamcafe_ext.models.built_in import (
+    DoubleGyre,
+    Lorenz96,
+    Lorenz96SP,
+    Lorenz96TwoLayer,
+    RechargeOscillator,
+    Triad,
+    TriadOU,
+)
 
-__all__ = ["Lorenz96", "Lorenz96SP", "Lorenz96TwoLayer", "RechargeOscillator", "Triad", "TriadOU"]
+__all__ = ["DoubleGyre", "Lorenz96", "Lorenz96SP", "Lorenz96TwoLayer", "RechargeOscillator", "Triad", "TriadOU"]

@@ -16,7 +16,8 @@ from bamcafe_ext.models.model import MOST_VARIABLES, Model, Structure
 from bamcafe_ext.models.space import Grid, site_names
 from bamcafe_ext.models.stepper import NativeStepper
 
-_SIZES = {"sites": 4, "fast_per_site": 1}  # with their least values
+_SIZES = {"sites": 4, "fast_per_site": 1, "points": 5}  # with their least values
+_GYRE_POINTS = tuple(2**n + 1 for n in range(2, 11))
 _TRIAD_FIRST = ("-gamma1*u1 + L12*u2 + L13*u3 + I*u1*u2 + F", "sigma1")
 
 
@@ -315,6 +316,70 @@ class RechargeOscillator(_BuiltIn):
         return {"T": ("-damping_T*T + frequency*h", "noise_T"), "h": ("-frequency*T - damping_h*h", "noise_h")}
 
 
+@_model
+class DoubleGyre(_BuiltIn):
+    """The wind-driven quasi-geostrophic ocean of Sakov and Oke (2008), on the unit square.
+
+    ::
+
+        q = Δψ − froude·ψ
+        dq/dt = −∂ψ/∂x − advection·J(ψ, q) − friction·Δ³ψ − wind·sin 2πy
+
+    The variables are the stream function ψ at `points` × `points` places, row by row from the south-west corner. They
+    include the walls, which stay at zero. `points` is 2ⁿ + 1, up to 1025. Each place inside has its own noise of
+    `noise_std`. The scheme is RK4, and `dt` is 1.25 unless a finer grid or more friction needs it halved.
+
+    Examples
+    --------
+    >>> DoubleGyre(points=33).variables[32:34]
+    ('psi1_33', 'psi2_1')
+    """
+
+    points: int = 129
+    friction: float = 2e-12
+    wind: float = 2 * np.pi
+    noise_std: float = 0.0
+    advection: float = 1e-5
+    froude: float = 1600.0
+    _: KW_ONLY
+    dt: float = None  # type: ignore[assignment]
+    time_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        if whole("points", self.points, 0) not in _GYRE_POINTS:
+            raise ValueError(f"points is {self.points}. Give a power of 2, plus 1: {listed(_GYRE_POINTS, 14)}.")
+        friction, cells = number("friction", self.friction, 0), int(self.points) - 1
+        number("froude", self.froude, 0)
+        if self.dt is None:
+            # The jet limits the step by the cell's size, and so does the decay of the shortest wave.
+            halvings = np.ceil(np.log2(max(1, cells / 128, friction * (8 * cells**2) ** 2 / 2)))
+            self._set(dt=1.25 / 2 ** min(halvings, 7))  # the finest grid needs 7
+        super().__post_init__()
+
+    def _describe(self) -> dict[str, Any]:
+        names = site_names("psi", shape := (self.points, self.points))
+        y, x = np.indices(shape).reshape(2, -1) / (self.points - 1)
+        # Twice Sverdrup's flow, closed in the west, has nearly the climate's energy. From rest it takes twice as long.
+        mean = 2 * self.wind * np.sin(2 * np.pi * y) * (1 - x) * (1 - np.exp(-20 * x))
+        initial = self._inside()[:, None] * np.column_stack([mean, np.full_like(mean, 0.5)])
+        grid = Grid((names,), shape, ("zero", "zero"))
+        return {"variables": names, "initial": initial, "spin_up": 3000, "space": grid, "scheme": "rk4"}
+
+    def _inside(self) -> np.ndarray:
+        return np.pad(np.ones((self.points - 2,) * 2), 1).ravel()
+
+    def _equation(self) -> core.Equation:
+        noise = (self.noise_std * self._inside()).tolist()
+        return core.double_gyre(noise, self.points, self.friction, self.wind, self.advection, self.froude)
+
+    def _texts(self) -> dict[str, tuple[str, str]]:
+        raise TypeError(
+            "DoubleGyre solves for its stream function over the whole basin, so it has no equations to add terms to. "
+            "Fit its parameters with calibrate."
+        )
+
+
 BUILT_IN: dict[str, type[_BuiltIn]] = {
-    model.__name__: model for model in (Lorenz96, Lorenz96TwoLayer, Lorenz96SP, Triad, TriadOU, RechargeOscillator)
+    model.__name__: model
+    for model in (Lorenz96, Lorenz96TwoLayer, Lorenz96SP, Triad, TriadOU, RechargeOscillator, DoubleGyre)
 }
