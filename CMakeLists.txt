@@ -11,6 +11,11 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "BAMCAFE uses the vector extensions of GCC and Clang. On Windows, build it in WSL.")
 endif()
+if((CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 11) OR
+   (CMAKE_CXX_COMPILER_ID STREQUAL "Clang" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 14))
+  message(FATAL_ERROR "BAMCAFE needs GCC 11 or Clang 14, or newer, and ${CMAKE_CXX_COMPILER} is version "
+                      "${CMAKE_CXX_COMPILER_VERSION}. Name a newer one in CXX, as in: CXX=g++-12 pip install .")
+endif()
 
 if(BAMCAFE_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)

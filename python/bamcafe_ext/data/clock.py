@@ -280,7 +280,7 @@ def _index(name: str, values: Any) -> pd.Index:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked times. Drop them.")
     try:
-        index = pd.Index(values if isinstance(values, pd.Index | pd.Series) else list(np.atleast_1d(values)))
+        index = pd.Index(values if isinstance(values, pd.Index | pd.Series) else _items(values))
         if index.dtype.kind in "fiu" or index.inferred_type in ("integer", "floating", "mixed-integer-float"):
             # Of a float32, the decimal that was meant.
             return pd.Index(
@@ -294,6 +294,8 @@ def _index(name: str, values: Any) -> pd.Index:
             raise TypeError
         try:
             return pd.to_datetime(index, format="ISO8601")
+        except pd.errors.OutOfBoundsDatetime:  # pandas 2 parses to nanoseconds, which span only 1678 to 2261
+            return pd.DatetimeIndex(index.to_numpy().astype(DATES))
         except ValueError:  # offsets that change, as summer time makes them
             if pd.Timestamp(index[0]).tz is None:
                 raise
@@ -301,6 +303,12 @@ def _index(name: str, values: Any) -> pd.Index:
     except (TypeError, ValueError, OverflowError):
         example = next(iter(np.atleast_1d(values)), values)
         raise TypeError(f"{name} must be numbers, or dates such as '2001-12-01', not {shown(example)}.") from None
+
+
+def _items(values: Any) -> Any:
+    """pandas 2 cannot parse NumPy's strings, and turns a list of NumPy's dates into nanoseconds."""
+    array = np.atleast_1d(values)
+    return array if array.dtype.kind == "M" else array.tolist() if array.dtype.kind == "U" else list(array)
 
 
 def _is_text(values: Any) -> bool:
