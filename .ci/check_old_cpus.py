@@ -16,6 +16,8 @@ MODULE_OF_CPU = {"Nehalem": "baseline", "Haswell": "v3"}
 # The builds share their random bits. Their normal numbers differ by the rounding of single precision, about 1e-6,
 # and these runs are too short to amplify that. Different bits would give differences near 1.
 TOLERANCE = 1e-3
+# What -march=x86-64-v3 may use, by QEMU's names. Without some others, the C library itself does not run.
+V3_FEATURES = ("avx", "avx2", "bmi2", "f16c", "fma", "abm", "movbe", "xsave", "popcnt", "cx16", "lahf-lm", "sse4.2")
 
 
 def compute(path: str) -> None:
@@ -52,7 +54,19 @@ def run(*emulator: str) -> dict[str, np.ndarray]:
             return dict(results)
 
 
+def check_each_feature() -> None:
+    """A CPU that lacks any one feature gets the baseline. Only that module is loaded, which takes a second."""
+    from bamcafe_ext._native import _core_baseline as module
+
+    command = [sys.executable, "-S", "-c", "import _core_baseline as module; print(module.best_instruction_set())"]
+    for feature in V3_FEATURES:
+        emulator = ["qemu-x86_64", "-cpu", f"Haswell,-{feature},check=off"]
+        chosen = subprocess.check_output([*emulator, *command], cwd=Path(module.__file__).parent, text=True, timeout=99)
+        np.testing.assert_equal(chosen.strip(), "baseline", f"A Haswell without {feature}")
+
+
 def compare() -> None:
+    check_each_feature()
     here = run()
     del here["isa"]
     for cpu, module in MODULE_OF_CPU.items():

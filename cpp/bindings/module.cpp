@@ -1,7 +1,36 @@
 // The extension module. CMake builds it once for each instruction set, under the name BAMCAFE_MODULE.
 #include <omp.h>
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #include "arguments.hpp"
+
+namespace {
+
+/// A level needs every feature that -march=x86-64-v3 or -v4 lets the compiler use.
+/// A virtual machine may hide any one of them.
+std::string best_instruction_set() {
+#if defined(__x86_64__)
+  const auto has = [](unsigned leaf, unsigned in_ebx, unsigned in_ecx) {
+    unsigned eax = 0, ebx = 0, ecx = 0, edx = 0;
+    return __get_cpuid_count(leaf, 0, &eax, &ebx, &ecx, &edx) && (ebx & in_ebx) == in_ebx && (ecx & in_ecx) == in_ecx;
+  };
+  const bool v2 = has(1, 0, bit_SSE3 | bit_SSSE3 | bit_SSE4_1 | bit_SSE4_2 | bit_POPCNT | bit_CMPXCHG16B) &&
+                  has(0x80000001, 0, bit_LAHF_LM);
+  // The builtin also asks whether the operating system saves the wide registers.
+  const bool v3 = has(1, 0, bit_AVX | bit_FMA | bit_F16C | bit_MOVBE | bit_XSAVE | bit_OSXSAVE) &&
+                  has(7, bit_AVX2 | bit_BMI | bit_BMI2, 0) && has(0x80000001, 0, bit_LZCNT) &&
+                  __builtin_cpu_supports("avx2");
+  const bool v4 = has(7, bit_AVX512F | bit_AVX512BW | bit_AVX512CD | bit_AVX512DQ | bit_AVX512VL, 0) &&
+                  __builtin_cpu_supports("avx512f");
+  if (v2 && v3) return v4 ? "v4" : "v3";
+#endif
+  return "baseline";
+}
+
+}  // namespace
 
 PYBIND11_MODULE(BAMCAFE_MODULE, module) {
   using namespace bamcafe::bindings;
@@ -22,15 +51,5 @@ PYBIND11_MODULE(BAMCAFE_MODULE, module) {
     }
     return cores;
   });
-  module.def("best_instruction_set", []() -> std::string {
-#if defined(__x86_64__)
-    // These also ask whether the operating system saves the wide registers.
-    const bool v3 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
-    const bool v4 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-                    __builtin_cpu_supports("avx512cd") && __builtin_cpu_supports("avx512dq") &&
-                    __builtin_cpu_supports("avx512vl");
-    if (v3) return v4 ? "v4" : "v3";
-#endif
-    return "baseline";
-  });
+  module.def("best_instruction_set", best_instruction_set);
 }
