@@ -11,6 +11,7 @@ from bamcafe_ext.cli import forecasts, hindcasts
 from bamcafe_ext.cli.app import app
 from bamcafe_ext.learning.recipe import as_recipe
 from bamcafe_ext.report import Picture, Report
+from bamcafe_ext.report.forecast import IssuedForecast
 
 TINY = """
 [data]
@@ -79,7 +80,7 @@ def no_pixels(monkeypatch):
 
 @pytest.fixture
 def no_pages(monkeypatch):
-    monkeypatch.setattr(forecasts, "forecast_page", lambda issued: Report(issued.title, (), issued.fit.warnings))
+    monkeypatch.setattr(IssuedForecast, "page", lambda issued: Report(issued.title, (), issued.fit.warnings))
     monkeypatch.setattr(hindcasts, "hindcast_page", lambda *parts: Report("Hindcast"))
 
 

@@ -29,7 +29,8 @@ from bamcafe_ext.data.steps import Steps, checked_step
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.models.model import structure_of
 from bamcafe_ext.observing.observations import record_of
-from bamcafe_ext.report.forecast import IssuedForecast, forecast_page
+from bamcafe_ext.report.field_forecast import issue
+from bamcafe_ext.report.forecast import IssuedForecast
 from bamcafe_ext.report.sections import Event, FitSummary
 
 FILES = ("forecast.csv", "forecast.nc", "forecaster.nc", REPORT)
@@ -95,20 +96,22 @@ def reviewed(setup: Setup, record: Record, fitted: Fitted, stages: Stages, prefi
 
 
 def publish(summary: FitSummary, first: FirstRun, output: Output, folder: str = "") -> IssuedForecast:
-    issued = IssuedForecast(summary)
+    issued = issue(summary)
     with output.publishing(folder) as draft:
         (draft / "forecast.csv").write_text(issued.csv(), encoding="utf-8")
-        write_netcdf(issued.dataset, draft / "forecast.nc")
+        write_netcdf(issued.netcdf, draft / "forecast.nc")
         first.save_in(issued.forecaster)
         issued.forecaster.save(draft / "forecaster.nc")
-        write_report(forecast_page(issued), draft)
+        write_report(issued.page(), draft)
     return issued
 
 
 def print_forecast(issued: IssuedForecast, record: Record, out: Path) -> None:
     terminal.say(issued.title)
     terminal.say(f"{record.path.name} is used up to {issued.times[0]}. {record.missing}")
-    terminal.table(issued.table(issued.variables[: 2 if issued.fit.events else 3], _PRINTED_LEADS))
+    terminal.table(issued.table(_PRINTED_LEADS, 2 if issued.fit.events else 3))
+    if issued.files:
+        terminal.say(issued.files)
     for finding in issued.fit.diagnosis.findings if issued.fit.diagnosis and issued.fit.posterior is not None else ():
         terminal.say(finding)
     terminal.say(f"Report: {out / REPORT}")

@@ -14,7 +14,7 @@ from bamcafe_ext.cli.records import read_record
 from bamcafe_ext.fitting.calibration import with_fitted_errors
 from bamcafe_ext.forecasting.forecaster import Forecaster
 from bamcafe_ext.observing.observations import observations_of, record_of
-from bamcafe_ext.report.hindcast import by_lead, hindcast_page
+from bamcafe_ext.report.hindcast import by_lead, hindcast_page, on_lattice, pooled
 from bamcafe_ext.verification.hindcast import score_forecaster
 from bamcafe_ext.verification.schedule import scored_columns
 
@@ -43,13 +43,15 @@ def run_hindcast(
             result = score_forecaster(fitted.forecaster, obs, judged=judged or None)
             summary = summary_of(result.forecaster, record, first, [*fitted.warnings, *heard], fitted.posterior)
             scores = result.scores.assign_attrs(calibrated=", ".join(setup.config.model.calibrate) or "none")
+            fields = summary.grid.among(scores["variable"].values)
+            is_mapped = sum(map(len, fields.sites.values())) == scores.sizes["variable"]
             page = hindcast_page(result, summary)
             with output.publishing() as draft:
-                write_netcdf(scores, draft / "scores.nc")
+                write_netcdf(on_lattice(fields.laid_out(scores)) if is_mapped else scores, draft / "scores.nc")
                 write_report(page, draft)
 
     terminal.say(page.title)
-    _print_scores(scores["crps"])
+    _print_scores(pooled(scores, fields)["crps"])
     for sentence in (*result.verdict, *first.findings):
         terminal.say(sentence)
     terminal.say(f"Report: {out / REPORT}")

@@ -29,7 +29,6 @@ class IssuedForecast:
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        """The content of forecast.nc."""
         dataset, events = self.forecast.to_dataset(), self.fit.events
         if not events:
             return dataset
@@ -38,6 +37,11 @@ class IssuedForecast:
             for event in events.values()
         ]
         return dataset.assign(probability=(("event", "lead"), np.array(values))).assign_coords(event=list(events))
+
+    @property
+    def netcdf(self) -> xr.Dataset:
+        """The content of forecast.nc."""
+        return self.dataset
 
     @cached_property
     def observed(self) -> pd.DataFrame:
@@ -63,6 +67,23 @@ class IssuedForecast:
         """The last observation's time, and then each lead's."""
         return self.spelled(np.concatenate([self.observed.index.values[-1:], self.dataset["valid_time"].values]))
 
+    @property
+    def dates(self) -> list[str]:
+        """The same, to follow the word "at"."""
+        return self.times if self.observed.index.dtype.kind == "M" else [f"time {time}" for time in self.times]
+
+    @cached_property
+    def past(self) -> xr.Dataset:
+        """The posterior, or else the latest rows, which are all that a saved forecaster holds of it."""
+        if self.fit.posterior is not None:
+            return self.fit.posterior
+        present = fitted_of(self.forecaster).present
+        recent, dims = present.recent, ("time", "variable")
+        return xr.Dataset(
+            {"smoothed_mean": (dims, recent.mean), "smoothed_std": (dims, recent.samples.std(axis=1))},
+            {"time": present.steps.labels(recent.positions), "variable": present.problem.settings.variables},
+        )
+
     def spelled(self, labels: np.ndarray) -> list[str]:
         return spell_times(labels, fitted_of(self.forecaster).present.record.clock)
 
@@ -75,10 +96,10 @@ class IssuedForecast:
         scale = None if whole.scale is None else whole.scale.sel(cells)
         return Forecast(whole.components.sel(cells), whole.residuals.sel(cells), scale)
 
-    def table(self, variables: list[str], most_leads: int) -> pd.DataFrame:
+    def table(self, most_leads: int, most_variables: int) -> pd.DataFrame:
         """A row for each lead, as text."""
         columns: list[tuple[str, Any]] = [("Lead", self.dataset["lead"].values), ("Valid", self.times[1:])]
-        for name in variables:
+        for name in self.variables[:most_variables]:
             mean, low, high = self.estimates(name)
             columns += [(f"{name} mean", mean), ("90% range", [f"{a} to {b}" for a, b in zip(low, high, strict=True)])]
         for name in self.fit.events:
@@ -93,23 +114,33 @@ class IssuedForecast:
 
     def row(self) -> dict[str, str]:
         """The last lead, for a table of many records."""
-        last = self.table(self.variables[:1], 2).iloc[-1]
+        last = self.table(2, 1).iloc[-1]
         return {"From": self.times[0], **last.iloc[1:].to_dict()}
 
     def csv(self) -> str:
         """The content of forecast.csv."""
-        dataset = self.dataset
+        return csv_text(self.rows(self.dataset))
+
+    @staticmethod
+    def rows(dataset: xr.Dataset) -> pd.DataFrame:
         levels = {
             f"q{100 * q:02.0f}": dataset["quantiles"].sel(quantile=q, drop=True) for q in dataset["quantile"].values
         }
         table = dataset[["mean", "std"]].assign(levels).to_dataframe(["lead", "variable"]).reset_index()
-        return csv_text(table[["valid_time", "lead", "variable", "mean", "std", *levels]])
+        return table[["valid_time", "lead", "variable", "mean", "std", *levels]]
+
+    @property
+    def files(self) -> str:
+        """A sentence on anything that the files leave out."""
+        return ""
+
+    def page(self) -> Report:
+        return _page(self)
 
 
-def forecast_page(issued: IssuedForecast) -> Report:
-    fit = issued.fit
-    past = _recent_estimates(issued) if fit.posterior is None else fit.posterior
-    events = {name: f"{name} ({_definition(event, fit.units)})" for name, event in fit.events.items()}
+def _page(issued: IssuedForecast) -> Report:
+    fit, past = issued.fit, issued.past
+    events = {name: f"{name} ({definition(event, fit.units)})" for name, event in fit.events.items()}
     results = [_forecast(issued, past)]
     if events:
         figure = chances(issued.dataset["probability"], events, fit.forecaster.model.time_unit)
@@ -117,15 +148,14 @@ def forecast_page(issued: IssuedForecast) -> Report:
     results += [
         _densities(issued),
         *fit.sources(issued.variables),
-        *_new_observations(issued),
+        *new_observations(issued),
         _recovered(issued, past),
     ]
     return fit.page(issued.title, _summary(issued, events), results)
 
 
 def _summary(issued: IssuedForecast, events: Mapping[str, str]) -> list[str]:
-    is_dated, name = issued.observed.index.dtype.kind == "M", issued.variables[0]
-    start, *times = (time if is_dated else f"time {time}" for time in issued.times)
+    (start, *times), name = issued.dates, issued.variables[0]
     mean, low, high = (values[-1] for values in issued.estimates(name))
     unit = f"\N{NO-BREAK SPACE}{issued.fit.units[name]}" if name in issued.fit.units else ""
     paragraphs = [
@@ -140,9 +170,7 @@ def _summary(issued: IssuedForecast, events: Mapping[str, str]) -> list[str]:
         if chance(values[peak]) == chance(values[-1]):
             highest = ""
         paragraphs.append(f"The chance of {label} is {chance(values[-1])} at {times[-1]}{highest}.")
-    if issued.fit.diagnosis and issued.fit.diagnosis.findings:
-        paragraphs.append("The model and the stated errors do not fully fit the record: see Diagnostics.")
-    return paragraphs
+    return paragraphs + issued.fit.misfit()
 
 
 def _forecast(issued: IssuedForecast, past: xr.Dataset) -> Section:
@@ -157,11 +185,11 @@ def _forecast(issued: IssuedForecast, past: xr.Dataset) -> Section:
     for sites in [field for field in structure_of(model).space.fields if forecast.issuperset(field)][:_MOST_RINGS]:
         figure = ring(recent, dataset, sites, issued.fit.units.get(sites[0]), model.time_unit)
         blocks.append(Picture(figure, "The whole ring: estimated up to the dashed line, and forecast after it."))
-    table = issued.table(shown[:3], MOST_ROWS)
+    table = issued.table(MOST_ROWS, 3)
     return Section("Forecast", [*blocks, Table(table, "forecast.csv has every lead and variable.")])
 
 
-def _definition(event: Event, units: Mapping[str, str]) -> str:
+def definition(event: Event, units: Mapping[str, str]) -> str:
     limits = [
         f"{side} {value:g}" for side, value in (("above", event.above), ("below", event.below)) if value is not None
     ]
@@ -186,17 +214,7 @@ def _recovered(issued: IssuedForecast, past: xr.Dataset) -> Section:
     return Section("Recovered variables", [Picture(figure, caption)])
 
 
-def _recent_estimates(issued: IssuedForecast) -> xr.Dataset:
-    """The latest rows, which are all that a saved forecaster holds of the past."""
-    present = fitted_of(issued.forecaster).present
-    recent, dims = present.recent, ("time", "variable")
-    return xr.Dataset(
-        {"smoothed_mean": (dims, recent.mean), "smoothed_std": (dims, recent.samples.std(axis=1))},
-        {"time": present.steps.labels(recent.positions), "variable": present.problem.settings.variables},
-    )
-
-
-def _new_observations(issued: IssuedForecast) -> list[Section]:
+def new_observations(issued: IssuedForecast) -> list[Section]:
     if (update := fitted_of(issued.forecaster).last_update) is None:
         return []
     surprise = normalised_innovations(update).to_series().dropna()

@@ -18,17 +18,20 @@ def sliding_maps(
     caption: str,
     labels: Mapping[int, str] | None = None,
     name: str = "",
+    sparse: bool = False,
 ) -> Picture:
     """A map for each (title, values, kind), two to a row. The kinds are those of `plots.maps`.
 
     The values are over (lead, y, x), or over (y, x) for a map that stays. `labels` says what the slider shows at each
-    lead, and `name` is as in `Picture`.
+    lead, and `name` is as in `Picture`. If the values may be `sparse`, cells are joined until many of them have one.
     """
     every = next(values["lead"].values for _, values, _ in quantities if "lead" in values.dims)
     leads = thinned(pd.DataFrame(index=every), _MOST_FRAMES).index.tolist()
     if len(leads) < len(every):
         caption += f" The slider has {len(leads)} of the {len(every):,} leads."
-    strides = {axis: -(-quantities[0][1].sizes[axis] // _MOST_CELLS) for axis in "yx"}
+    first = quantities[0][1]
+    least = int((first.size / max(int(first.count()), 1) / 2) ** 0.5) if sparse else 1
+    strides = {axis: max(-(-first.sizes[axis] // _MOST_CELLS), least) for axis in "yx"}
     if max(strides.values()) > 1:
         caption += " Each cell is the average of {y} × {x} points.".format(**strides)
     shown = []
@@ -48,5 +51,9 @@ def _coarsened(values: xr.DataArray, strides: Mapping[str, int]) -> xr.DataArray
         return values
     blocks = values.reset_coords(drop=True).coarsen(strides, boundary="pad")
     counts, sums = blocks.count(), blocks.sum()  # type: ignore[attr-defined]
-    centres = {axis: (np.arange(sums.sizes[axis]) + 0.5) * stride - 0.5 for axis, stride in strides.items()}
+    centres = {}
+    for axis, stride in strides.items():
+        cells = values[axis].values
+        spacing = np.ptp(cells) / max(len(cells) - 1, 1)
+        centres[axis] = cells[0] + spacing * (np.arange(sums.sizes[axis]) * stride + (stride - 1) / 2)
     return (sums / counts.where(counts > 0)).assign_coords(centres)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -13,11 +14,12 @@ from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovatio
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of, settings_of
 from bamcafe_ext.models.description import describe
 from bamcafe_ext.models.equations.terms import NOISE
-from bamcafe_ext.models.model import interval
+from bamcafe_ext.models.model import interval, structure_of
 from bamcafe_ext.report.figures.couplings import couplings
 from bamcafe_ext.report.figures.diagnostics import innovations, training_curve
 from bamcafe_ext.report.figures.scores import source_weights
 from bamcafe_ext.report.formatting import format_value
+from bamcafe_ext.report.grids import Fields
 from bamcafe_ext.report.page import Block, Code, Facts, Picture, Report, Section, Table
 
 MOST_ROWS = 24
@@ -56,6 +58,30 @@ class FitSummary:
     units: Mapping[str, str]
     events: Mapping[str, Event]
 
+    @cached_property
+    def grid(self) -> Fields:
+        return Fields.of(self.forecaster.model)
+
+    @cached_property
+    def fields(self) -> Fields:
+        """Those that are forecast."""
+        return self.grid.among(self.forecaster.variables)
+
+    @cached_property
+    def weights(self) -> xr.DataArray:
+        """Of each variable, and on average over each field."""
+        weights = self.forecaster.weights
+        assert weights is not None
+        return xr.concat([self.fields.averaged(weights).sel(variable=list(self.fields.sites)), weights], "variable")
+
+    def unit(self, name: str) -> str:
+        """To follow a name."""
+        return f" ({self.units[name]})" if name in self.units else ""
+
+    def misfit(self) -> list[str]:
+        misfits = bool(self.diagnosis and self.diagnosis.findings)
+        return ["The model and the stated errors do not fully fit the record: see Diagnostics."] * misfits
+
     def featured(self, variables: Sequence[str], observed: Sequence[str]) -> list[str]:
         """The user's choice; else all of a few variables; else those of events, and some seen and hidden ones."""
         if chosen := [name for name in dict.fromkeys(self.chosen) if name in variables]:
@@ -68,9 +94,7 @@ class FitSummary:
 
     def origin(self, variable: str) -> str:
         """Where the forecast of a variable comes from, in a sentence."""
-        weights = self.forecaster.weights
-        assert weights is not None
-        shares = weights.sel(variable=variable).mean("lead").to_series().sort_values(ascending=False)
+        shares = self.weights.sel(variable=variable).mean("lead").to_series().sort_values(ascending=False)
         if shares.iloc[0] > 0.995:
             return f"The forecast of {variable} comes from {_SOURCES[shares.index[0]]} alone."
         *first, last = (f"{share:.0%} from {_SOURCES[source]}" for source, share in shares.items() if share >= 0.005)
@@ -78,14 +102,13 @@ class FitSummary:
         return f"On average over the leads, the forecast of {variable} comes {parts}."
 
     def sources(self, variables: Sequence[str]) -> list[Section]:
-        weights = self.forecaster.weights
-        if weights is None or fitted_of(self.forecaster).source.kind != "blend":
+        if fitted_of(self.forecaster).source.kind != "blend":
             return []
         caption = (
             "Each source's weight, from its forecasts of rows that it had not learned from. Physics is the model's own "
             "ensemble, and takes over where the model knows of a forcing that the record never had."
         )
-        return [Section("Sources", [Picture(source_weights(weights.sel(variable=list(variables))), caption)])]
+        return [Section("Sources", [Picture(source_weights(self.weights.sel(variable=list(variables))), caption)])]
 
     def page(self, title: str, summary: Sequence[str], results: Sequence[Section], *method: Section) -> Report:
         """The `results`, and then the sections on the fit."""
@@ -170,6 +193,10 @@ def _reading(fit: FitSummary) -> Section:
 def _settings(forecaster: Forecaster) -> Section:
     model, arguments = forecaster.model, describe(forecaster.model)["arguments"]
     facts: dict[str, Any] = {"Model": type(model).__name__, "Variables": listed(model.variables)}
+    if (grid := Fields.of(model)).sites:
+        edges = structure_of(model).space.edges  # type: ignore[attr-defined]
+        facts["Variables"] = listed(grid.among(model.variables).sites)
+        facts["Grid"] = f"{grid.shape[0]:,} × {grid.shape[1]:,} points; edges {edges[0]} in y and {edges[1]} in x"
     facts |= {f"{name} =": text for name, text in list(arguments.get("define", {}).items())[:MOST_ROWS]}
     for name, drift in list(arguments.get("drift", {}).items())[:MOST_ROWS]:
         noise = arguments["noise"].get(name)

@@ -18,6 +18,7 @@ from bamcafe_ext.models.built_in import BUILT_IN
 from bamcafe_ext.models.equations import Equations
 from bamcafe_ext.models.equations.terms import MOST_HARMONICS
 from bamcafe_ext.models.model import Model, structure_of
+from bamcafe_ext.report.grids import Fields
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,10 @@ def blaming(place: str) -> Iterator[None]:
 
 
 def ring_sites(name: str, model: Model) -> list[str]:
-    """The variables u1, u2… or v1_1, v1_2… that the ring's name u or v stands for."""
+    """The variables u1, u2… or v1_1, v1_2… that the name u or v of a ring or a field stands for."""
     structure = structure_of(model)
+    if len(structure.space.shape) == 2:
+        return Fields.of(model).sites.get(name, [])
     on_rings = {variable for field in (*structure.space.fields, *structure.families) for variable in field}
     if name in structure.places or not on_rings & {f"{name}1", f"{name}1_1"}:
         return []
@@ -100,6 +103,7 @@ def ring_sites(name: str, model: Model) -> list[str]:
 
 
 def check_presentation(shown: Presentation, model: Model, variables: Sequence[str]) -> None:
+    variables = [*Fields.of(model).among(variables).sites, *variables]
     _require_among("report.variables", shown.report.variables, variables, "forecast")
     units = [name for name in shown.report.units if not ring_sites(name, model)]
     _require_among("report.units", units, list(structure_of(model).places), "a variable")
@@ -152,7 +156,7 @@ def _check_calibration(config: Configuration, model: Model) -> None:
     _require_among(
         "model.calibrate", table.calibrate, [*model.parameters, *(ERROR + name for name in columns)], "a parameter"
     )
-    of_variables = [name for name in table.bounds if {name, f"{name}1"} & structure.bounds.keys()]
+    of_variables = [name for name in table.bounds if {name, f"{name}1", f"{name}1_1"} & structure.bounds.keys()]
     _require_among("model.bounds", table.bounds, [*table.calibrate, *of_variables], "in model.calibrate")
     _require_among("model.priors", table.priors, table.calibrate, "in model.calibrate")
     for key, form in (("bounds", "[lowest, highest], with inf or -inf for no limit"), ("priors", "[mean, std]")):
@@ -171,12 +175,13 @@ def _check_observed(reading: Reading, model: Model) -> None:
         if table.operator is not None:
             _require_among(f"observe.{name}.operator", table.operator, known, "a variable")
         elif name not in known and not ring_sites(name, model):
+            known = list(Fields.of(model).sites) or known
             raise ValueError(
                 f"observe.{name}: {name!r} is not a variable of the model ({listed(known)})."
                 f"{near_miss(name, known[:1000])} Name the table after the variable, and give the file's "
                 "name for it as column; or give an operator."
             )
-        if table.error_std is None and name not in structure.laws and f"{name}1" not in structure.laws:
+        if table.error_std is None and not {name, f"{name}1", f"{name}1_1"} & structure.laws.keys():
             raise ValueError(
                 f"observe.{name}.error_std is missing. Give it, or give the column a law in model.observe."
             )

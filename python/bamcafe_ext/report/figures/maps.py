@@ -20,6 +20,7 @@ from bamcafe_ext.report.figures import style
 # Each runs evenly in lightness, or from its middle, so none relies on telling red from green.
 _COLOURS = {"value": "viridis", "difference": "RdBu_r", "size": "YlOrBr", "chance": "Blues", "skill": "PuOr"}
 _NO_VALUE = "#A6A6A6"
+_LEAST_SKILL = 0.1  # a narrower scale would paint a tie as a win
 _MOST_PANELS, _MOST_COLUMNS, _MOST_STRETCH = 24, 4, 4
 
 
@@ -160,7 +161,8 @@ def _scale(values: np.ndarray, kind: str, limits: tuple[float, float] | None) ->
     if kind == "value" and min(-low, high) > 0.2 * max(-low, high):
         kind = "difference"
     if kind in ("difference", "skill"):
-        high = max(abs(low), abs(high)) or 1
+        high = max(abs(low), abs(high))
+        high = np.clip(high, _LEAST_SKILL, 1) if kind == "skill" else high or 1
         low = -high
     elif kind != "value":
         low, high = 0, 1 if kind == "chance" else high or 1

@@ -148,7 +148,7 @@ def rank_histograms(
         ax.grid(False, axis="x")
         style.title(ax, f"{variable}, lead {lead:g}")
     for ax in axes[:, 0]:
-        ax.set_ylabel("Share of starts (%)")
+        ax.set_ylabel("Share of outcomes (%)")
     for ax in axes[-1]:
         ax.set_xlabel("Outcome's quantile in the forecast" if len(shown) <= 3 else "Outcome's quantile", fontsize=9)
     return style.finished(fig)
