@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 VERSION = "0.1.0"
+CONVENTIONS = "CF-1.11"
 
 
 def attributes(**settings: Any) -> dict[str, Any]:
@@ -14,4 +15,4 @@ def attributes(**settings: Any) -> dict[str, Any]:
             return value
         return "none" if value is None else json.dumps(value, default=str)
 
-    return {"version": VERSION} | {name: writable(value) for name, value in settings.items()}
+    return {"Conventions": CONVENTIONS, "version": VERSION} | {key: writable(each) for key, each in settings.items()}

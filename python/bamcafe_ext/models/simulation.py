@@ -18,6 +18,7 @@ from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory, resolve_threads
 from bamcafe_ext._runtime.seeds import Purpose, resolve_seed
 from bamcafe_ext.data.clock import Clock, spell
+from bamcafe_ext.data.conventions import with_cf_names
 from bamcafe_ext.data.inputs import Inputs, Timetable
 from bamcafe_ext.models.accuracy import VISIBLE, StepCheck, advice, with_remedy
 from bamcafe_ext.models.integration import DivergenceError, Integration
@@ -140,13 +141,14 @@ def simulate(
     settings = {"dt": run.dt, "scheme": run.scheme, "precision": run.dtype, "duration": duration}
     settings["increments"] = run.increments
     settings |= {"drawn": structure.drawn} if structure.laws else {}
-    return xr.DataArray(
+    result = xr.DataArray(
         paths,
         {"time": labels, "variable": [structure.names[i] for i in kept]},
         ("time", "member", "variable"),
         "state",
         attributes(seed=run.seed, model=repr(model), **settings, save_every=save_every and interval),
     )
+    return with_cf_names(result)
 
 
 @dataclass(frozen=True)
