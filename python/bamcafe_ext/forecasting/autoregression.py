@@ -11,6 +11,7 @@ import numpy as np
 from bamcafe_ext._runtime.arguments import whole
 from bamcafe_ext.assimilation.methods import Past
 from bamcafe_ext.forecasting.course import Course
+from bamcafe_ext.forecasting.network import Network
 from bamcafe_ext.forecasting.present import Present, Start, inputs_at
 from bamcafe_ext.forecasting.source import Source, places
 from bamcafe_ext.learning.autoregression import Regression
@@ -18,6 +19,12 @@ from bamcafe_ext.learning.lags import History
 from bamcafe_ext.storage.archive import finite
 
 _LEAST_SHARE = 0.1  # of the variance that is left to a variable, however large its errors are said to be
+
+
+class SharedRegression(Network):
+    """On a grid, all sites share one regression on the filter's means round them. It is a network's linear path."""
+
+    kind = "autoregression"
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,9 @@ class Autoregression(Source):
     errors: np.ndarray  # (variable,): of the values that it learned to forecast
 
     @classmethod
-    def learned(cls, past: Past, course: Course, client: Any) -> Self:
+    def learned(cls, past: Past, course: Course, client: Any) -> Source:
+        if course.request.source == cls.kind and course.plan:
+            return SharedRegression.learned(past, course, client)
         request, steps = course.request, course.steps
         outcomes, errors = course.outcomes(past, request.variables)
         last = slice(-len(outcomes.positions), None)
@@ -58,7 +67,9 @@ class Autoregression(Source):
         return own | self.regression.state()
 
     @classmethod
-    def restored(cls, state: Mapping[str, Any], present: Present, code: Any) -> Self:
+    def restored(cls, state: Mapping[str, Any], present: Present, code: Any) -> Source:
+        if "layout" in state:
+            return SharedRegression.restored(state, present, code)
         structure, leads = present.problem.structure, [whole("A lead", lead, 1) for lead in state["leads"]]
         variables = structure.named(state["variables"])
         regression = Regression.restored(

@@ -1,7 +1,8 @@
 """The default forecast: the sources' quantiles, averaged with weights by lead and variable. See docs/blend.md."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from bamcafe_ext.storage.archive import finite, require
 
 _PHYSICS = PARTS.index("physics")
 _MOST_REGRESSED = 200  # variables
+_VALUES_AT_ONCE = 1 << 21
 _FURTHEST = 2  # how far physics may pass the other sources' draws, in their ranges
 
 
@@ -36,7 +38,9 @@ class Blend(Source):
     @classmethod
     def learned(cls, past: Past, course: Course, client: Any) -> Self:
         kinds = [kind for kind in KINDS.values() if kind is not cls]
-        if len(course.request.variables) > _MOST_REGRESSED:
+        # A grid's network starts as its autoregression, which so has nothing to add. Scattered values are no series.
+        is_field = (course.plan and course.plan.layout.charted) or past.problem.record.rows.places is not None
+        if is_field or len(course.request.variables) > _MOST_REGRESSED:
             kinds.remove(Autoregression)
         sources = {kind.kind: kind.learned(past, course, client) for kind in kinds}
         shares, stretch = weigh(past, course, sources)
@@ -53,24 +57,50 @@ class Blend(Source):
         return self.shares[..., places(variables, self.variables)]
 
     def draws(self, start: Start, variables: list[str]) -> np.ndarray:
+        return self._draws(start, variables, np.float64)
+
+    def issue(self, start: Start, variables: list[str]) -> tuple[np.ndarray, None]:
+        return self._draws(start, variables, cast(Network, self.sources["network"]).dtype), None
+
+    def _draws(self, start: Start, variables: list[str], dtype: Any) -> np.ndarray:
+        """A few leads at a time, since the work arrays of a large field are many times its forecast."""
         shares, stretch = self.weights(variables), self.stretch[:, places(variables, self.variables)]
-        news, is_sound = self.experience.news(start, self.leads, variables), True
+        news = self.experience.news(start, self.leads, variables)
+        draws_of = cache(lambda name: self.sources[name].draws(start, variables))
         # The draws of the weightiest source lend their ranks, so that each draw is one coherent future.
         ranking = [PARTS[part] for part in np.argsort(-self.shares.sum(axis=(1, 2)), kind="stable")]
+        runs = shares[_PHYSICS].any() or news.any() or ranking[0] == "physics"
+        is_sound = not (runs and np.isnan(draws_of("physics")[:, 0]).any())
+        template = next(name for name in ranking if name in self.sources and (is_sound or name != "physics"))
+        draws = np.empty((len(self.leads), self.size, len(variables)), dtype)
+        step = max(1, _VALUES_AT_ONCE // draws[0].size)
+        for these in (slice(first, first + step) for first in range(0, len(draws), step)):
+            blend = self._blended(draws_of, these, template, runs, shares[:, these], stretch[these], news[these])
+            draws[these] = start.inside_bounds(blend, variables)
+        return draws
+
+    def _blended(
+        self,
+        draws_of: Callable[[str], np.ndarray],
+        leads: slice,
+        template: str,
+        runs: bool,
+        shares: np.ndarray,
+        stretch: np.ndarray,
+        news: np.ndarray,
+    ) -> np.ndarray:
         quantiles = {}
-        if shares[_PHYSICS].any() or news.any() or ranking[0] == "physics":
-            quantiles["physics"] = self._quantiles(self.sources["physics"].draws(start, variables))
-            is_sound = not (lost := np.isnan(quantiles["physics"][..., 0])).any()
+        if runs:
+            quantiles["physics"] = self._quantiles(draws_of("physics")[leads])
             trust = np.nan_to_num(np.abs(news) / (quantiles["physics"].std(axis=-1) + 1e-300) - 1).clip(0, 1)
             shares = (1 - trust) * shares + trust * np.equal(PARTS, "physics")[:, None, None]
             stretch = stretch ** (1 - trust)
-            if not is_sound:
+            if (lost := np.isnan(quantiles["physics"][..., 0])).any():
                 shares[_PHYSICS][lost] = 0
                 shares[PARTS.index("network")] += 1e-9 * lost
                 shares /= shares.sum(axis=0)
-        template = next(name for name in ranking if name in self.sources and (is_sound or name != "physics"))
         drawn = {
-            name: self.sources[name].draws(start, variables)
+            name: draws_of(name)[leads]
             for name, share in zip(PARTS, shares, strict=True)
             if name == template or (share.any() and name != "physics")
         }
@@ -81,12 +111,9 @@ class Blend(Source):
             shares[PARTS.index(name), ..., None] * np.nan_to_num(each) for name, each in (quantiles | learned).items()
         )
         median = blend[..., self.size // 2, None]
-        order = np.ascontiguousarray(drawn[template][:, : self.size].swapaxes(1, 2)).argsort(axis=-1)
+        order = drawn[template].swapaxes(1, 2).take(np.arange(self.size), axis=-1, mode="wrap").argsort(axis=-1)
         np.put_along_axis(blend, order, median + stretch[..., None] * (blend - median), axis=-1)
-        return start.inside_bounds(blend.swapaxes(1, 2), variables)
-
-    def issue(self, start: Start, variables: list[str]) -> tuple[np.ndarray, None]:
-        return self.draws(start, variables).astype(cast(Network, self.sources["network"]).dtype), None
+        return np.asarray(blend).swapaxes(1, 2)
 
     def _quantiles(self, draws: np.ndarray) -> np.ndarray:
         return even_quantiles(draws.swapaxes(1, 2), self.size)

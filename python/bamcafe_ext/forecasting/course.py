@@ -12,14 +12,16 @@ from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.steps import Steps
 from bamcafe_ext.learning.examples import one_path
 from bamcafe_ext.learning.lags import History
-from bamcafe_ext.learning.plan import Plan, Sizes, make_plan
+from bamcafe_ext.learning.plan import Plan, Sizes, linear_plan, make_plan
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.learning.splits import TooShortError, last_block
+from bamcafe_ext.models.space import Grid, site_names
 from bamcafe_ext.observing.record import Record
 
 _FEW = 64
 _SHOWN_ROWS = 12  # of the past that a forecaster with no network keeps, for its report
 _DRAWS, _DRAWN_VALUES = (100, 1000), 400_000
+_FEWEST_DRAWS, _MOST_VALUES = 40, 1 << 24  # of one forecast of a large field
 _OUTCOME_VALUES = 1 << 22
 
 
@@ -58,9 +60,12 @@ class Course:
     @classmethod
     def of(cls, problem: Problem, record: Record, steps: Steps, names: list[str], request: Request) -> Self:
         structure, rows, plan = problem.structure, len(steps.regular(problem.record.rows.labels)), None
-        sizes = Sizes(request.leads, rows, len(names), structure.space.sites, steps.per_year, problem.settings.lag)
+        runs = set(names).issuperset(structure.variables), structure.stepper.is_native
+        sizes = Sizes(request.leads, rows, len(names), structure.space, steps.per_year, problem.settings.lag, *runs)
         try:
-            if request.source == "autoregression":
+            if request.source == "autoregression" and (sizes.sites_differ or record.rows.places is not None):
+                plan = linear_plan(sizes)
+            elif request.source == "autoregression":
                 last_block(rows, 4, request.leads[-1], 0)
             elif request.source != "physics":
                 plan = make_plan(request.recipe, sizes)
@@ -70,19 +75,12 @@ class Course:
             warnings.warn(f"This forecast is the model's own ensemble, with nothing learned. {error}", stacklevel=4)
             request = request._replace(source="physics")
 
-        shares = np.zeros(max(structure.names) + 1)
-        columns = zip(record.columns, problem.measurements(), np.isfinite(record.rows.values).mean(axis=0), strict=True)
-        for column, measurement, share in columns:
-            read = [
-                *measurement.reads,
-                *(structure.indices(structure.drawn[column]) if column in structure.laws else []),
-            ]
-            shares[read] = np.maximum(shares[read], share)
-        affordable = min(_DRAWN_VALUES // (len(request.leads) * len(request.variables)), 4 * problem.settings.members)
+        shares = _observed_shares(problem, record)
+        cells = len(request.leads) * len(request.variables)
+        draws = int(np.clip(min(_DRAWN_VALUES // cells, 4 * problem.settings.members), *_DRAWS))
+        draws = min(draws, max(_MOST_VALUES // cells, _FEWEST_DRAWS))
         reads = (plan.layout.inputs, plan.layout.window) if plan else ("smoothed", min(rows, _SHOWN_ROWS))
-        return cls(
-            request, plan, steps, names, shares[structure.indices(names)], int(np.clip(affordable, *_DRAWS)), reads
-        )
+        return cls(request, plan, steps, names, shares[structure.indices(names)], draws, reads)
 
     def outcomes(self, past: Past, variables: list[str]) -> tuple[History, np.ndarray]:
         """What happened, and the error (variable,) in that, for as many of the last rows as memory allows.
@@ -92,13 +90,30 @@ class Course:
         """
         record, last = past.problem.record, slice(-max(_OUTCOME_VALUES // len(variables), 1000), None)
         values = one_path(past.posterior.isel(time=last).sel(variable=variables), self.request.components)
-        rows, errors = record.rows[last], np.zeros(len(variables))
+        rows, errors, structure = record.rows[last], np.zeros(len(variables)), past.problem.structure
         seen = History(self.steps.positions(rows.labels), past.values()[last], rows.error_std)
-        seen, places = seen.within(seen.limits()), {name: place for place, name in enumerate(variables)}
-        for column, weights in enumerate(record.instruments.in_variables(past.problem.structure.drawn).values()):
-            (name, weight), *others = weights.items()
-            if name in places and not others and (known := ~np.isnan(seen.values[:, column])).mean() >= 0.5:
-                is_drawn = record.columns[column] in past.problem.structure.laws
-                values[:, places[name]] = seen.values[:, column] / weight
-                errors[places[name]] = 0 if is_drawn else np.median(rows.error_std[known, column]) / abs(weight)
+        places = {name: place for place, name in enumerate(variables)}
+        for number, (column, weights) in enumerate(record.instruments.in_variables(structure.drawn).items()):
+            if len(weights) == 1 and weights.keys() <= places.keys():
+                ((name, weight),), own = weights.items(), seen.take(slice(None), [number])
+                if (known := ~np.isnan(series := own.within(own.limits()).values[:, 0])).mean() >= 0.5:
+                    error = 0 if column in structure.laws else np.median(rows.error_std[known, number])
+                    values[:, places[name]], errors[places[name]] = series / weight, error / abs(weight)
         return History(seen.positions, values, np.full(values.shape, np.nan)), errors
+
+
+def _observed_shares(problem: Problem, record: Record) -> np.ndarray:
+    """Of the rows in which each of the core's variables has a value. Scattered ones count by their weights."""
+    structure, known = problem.structure, np.isfinite(record.rows.values)
+    shares = np.zeros(max(structure.names) + 1)
+    if record.rows.places is not None and isinstance(grid := structure.space, Grid):
+        sites, weights = grid.interpolation(record.rows.places[known][:, -len(grid.shape) :])
+        counts = np.bincount(sites.ravel(), weights.ravel(), grid.sites)
+        # No site is hidden for good, since the next value may fall anywhere.
+        shares[structure.indices(site_names(record.instruments.field, grid.shape))] = (counts / len(known)).clip(
+            1e-6, 1
+        )
+    for column, measurement, share in zip(record.columns, problem.measurements(), known.mean(axis=0), strict=True):
+        read = [*measurement.reads, *(structure.indices(structure.drawn[column]) if column in structure.laws else [])]
+        shares[read] = np.maximum(shares[read], share)
+    return shares

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bamcafe_ext._runtime.arguments import listed, unmasked, whole
 from bamcafe_ext._runtime.seeds import resolve_seed
+from bamcafe_ext._runtime.spill import extremes
 from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.forecasting.mixture import Mixture
 
@@ -60,7 +61,7 @@ class Forecast:
         self.attrs = dict(attrs or {})
         if "valid_time" not in components.coords or set(components["valid_time"].dims) != {*starts, "lead"}:
             raise ValueError(f"components needs a valid_time coordinate over {(*starts, 'lead')}. Use assign_coords.")
-        if self.scale is not None and self.scale.values.min() < 0:
+        if self.scale is not None and extremes(self.scale.values)[0] < 0:
             raise ValueError("scale has negative values. It multiplies the residuals, so give zero or more.")
 
         values = self.components.values.reshape(-1, *self.components.shape[-3:])
@@ -165,13 +166,16 @@ class Forecast:
         return dataset.assign_attrs({name: _writable(value) for name, value in self.attrs.items()})
 
     def plot(self, variables: Sequence[str] | None = None, *, init: Any = None) -> "Figure":
-        """A fan chart of `variables` (by default up to six), from the start `init` (by default the last)."""
-        from bamcafe_ext.plots import fan_chart
+        """A fan chart of `variables` (by default up to six), or maps of a field's mean and spread.
+
+        It is from the start `init`, by default the last.
+        """
+        from bamcafe_ext.plots import outlook
 
         if "init" not in self.components.dims:
             if init is not None:
                 raise ValueError("This forecast has one start. Leave init out.")
-            return fan_chart(self.quantile(QUANTILES), variables=variables)
+            return outlook(self, variables, QUANTILES)
         if getattr(init, "tzinfo", None) and (clock := Clock.recorded_in(self.attrs)):
             (init,) = clock.read("init", init)
         try:
@@ -210,7 +214,7 @@ def _part(name: str, part: xr.DataArray, dims: tuple[str, ...], like: xr.DataArr
         raise TypeError(f"{name} must be an xarray.DataArray of real numbers, with the dimensions {dims}.")
     if set(part.dims) != set(dims) or not part.size:
         raise ValueError(f"{name} needs the dimensions {dims}, none of them empty, but has {dict(part.sizes)}.")
-    if not np.isfinite([part.values.min(), part.values.max()]).all():
+    if not np.isfinite(extremes(part.values)).all():
         raise ValueError(f"{name} has NaN or infinite values. Drop those members or rows first.")
     return _aligned(name, part, like).transpose(*dims)
 

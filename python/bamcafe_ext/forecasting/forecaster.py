@@ -63,7 +63,7 @@ class Forecaster:
         By default the blend of the other three, or the network under the paper's recipe.
     recipe : "auto", "paper" or Recipe
     components : int
-        The number of members that start the network's forecast.
+        The number of members that start the network's forecast. On a grid, it starts from their mean and spread.
     step : float or time span, optional
         The regular step of an uneven record, in the model's unit or as "6h". By default, the record's median step.
     seed, threads : int, optional
@@ -233,6 +233,8 @@ class Forecaster:
         if (wanted := self._given_components) > settings.members and wanted != _COMPONENTS:
             raise ValueError(f"components is {wanted}, but there are {settings.members} members. Raise members.")
         components = min(wanted, settings.members)
+        if wanted == _COMPONENTS and len(structure_of(self.model).space.shape) == 2:
+            components = min(components, max(settings.trajectories, 1))  # a large grid has room for few
         least = max(components, self._given.get("trajectories") or 0)
         return dataclasses.replace(
             settings, trajectories=max(stored.get("trajectories", settings.trajectories), least)

@@ -11,7 +11,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from bamcafe_ext._runtime.spill import release, roomy
+
 _BLOCK_VALUES = 1 << 15  # the work arrays of a block stay in the cache
+_READ_VALUES = 1 << 22  # of a result that may be on disk, before their memory is given back
 _DENSITY_ATOMS = 1 << 14
 
 
@@ -37,16 +40,19 @@ class Mixture:
         mean, variance = np.empty(self.shape), np.empty(self.shape)
         for lead in range(self.shape[1]):
             residuals = self.residuals[:, lead].astype(float)
-            scale = self.scale[:, lead].astype(float)
-            centres = self.components[:, lead] + scale * residuals.mean(axis=0)
-            mean[:, lead] = centres.mean(axis=1)
-            variance[:, lead] = centres.var(axis=1) + (scale**2).mean(axis=1) * residuals.var(axis=0)
+            bias, scatter = residuals.mean(axis=0), residuals.var(axis=0)
+            for these in self._some_starts():
+                scale = self.scale[these, lead].astype(float)
+                centres = self.components[these, lead] + scale * bias
+                mean[these, lead] = centres.mean(axis=1)
+                variance[these, lead] = centres.var(axis=1) + (scale**2).mean(axis=1) * scatter
         return mean, variance
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """(start, lead, draw, variable). A lead at a time stays in the cache."""
         starts, leads, members, variables = self.components.shape
-        draws, gathered = np.empty((starts, leads, n, variables)), np.empty((n, variables))
+        draws = roomy((starts, leads, n, variables), float, f"A sample of {n:,} members", "Draw fewer.")
+        gathered = np.empty((n, variables))
         for start in range(starts):
             member, row = rng.integers(members, size=n), rng.integers(len(self.residuals), size=n)
             for lead, out in enumerate(draws[start]):
@@ -54,6 +60,7 @@ class Mixture:
                 self.residuals[:, lead].astype(float).take(row, 0, out, "clip")
                 out *= self.scale[start, lead].astype(float).take(member, 0, gathered, "clip")
                 out += self.components[start, lead].astype(float).take(member, 0, gathered, "clip")
+            release(self.components, self.scale, draws)
         return draws
 
     def count(self, x: np.ndarray) -> np.ndarray:
@@ -88,17 +95,25 @@ class Mixture:
             modes[cell] = kernels.mode()
         return modes
 
+    def _some_starts(self) -> Iterator[slice]:
+        """As many as are read together, at one lead."""
+        step = max(1, _READ_VALUES // self.components[0, 0].size)
+        for first in range(0, len(self.components), step):
+            yield slice(first, min(first + step, len(self.components)))
+            release(self.components, self.scale)
+
     def _blocks(self, points: int) -> Iterator[tuple[tuple[np.ndarray, int, np.ndarray], "_Cells"]]:
-        starts, leads, members, variables = self.components.shape
+        _, leads, members, variables = self.components.shape
         size = max(1, _BLOCK_VALUES // (members * max(points, 1)))
         for lead in range(leads):
             residuals = np.sort(self.residuals[:, lead].T.astype(float, order="C"))  # (variable, residual)
-            for first in range(0, starts * variables, size):
-                start, variable = np.divmod(np.arange(first, min(first + size, starts * variables)), variables)
-                components = self.components[start, lead, :, variable].astype(float)
-                scale = self.scale[start, lead, :, variable].astype(float)
-                cells = _Cells(components[:, None], scale[:, None], residuals, variable[:, None, None])
-                yield (start, lead, variable), cells
+            for these in self._some_starts():
+                for first in range(these.start * variables, last := these.stop * variables, size):
+                    start, variable = np.divmod(np.arange(first, min(first + size, last)), variables)
+                    components = self.components[start, lead, :, variable].astype(float)
+                    scale = self.scale[start, lead, :, variable].astype(float)
+                    cells = _Cells(components[:, None], scale[:, None], residuals, variable[:, None, None])
+                    yield (start, lead, variable), cells
 
     def _densities(self) -> Iterator[tuple[tuple[int, int, int], "_Kernels"]]:
         starts, leads, members, variables = self.components.shape
@@ -110,6 +125,8 @@ class Mixture:
             for start in range(starts):
                 atoms = self.components[start, lead, :, variable] + self.scale[start, lead, :, variable] * residuals
                 yield (start, lead, variable), _Kernels(np.sort(atoms, axis=None), rows if rows > 1 else members)
+            if variable == variables - 1:
+                release(self.components, self.scale)
 
 
 @lru_cache(maxsize=8)
@@ -153,6 +170,11 @@ class _Cells:
         """The atoms of the given ranks (from 0) among all of a cell's, and the next ones up."""
         cells, _, members = self.components.shape
         rows = self.residuals.shape[1]
+        if members == 1:
+            return self.atom(rank[:, None])[..., 0], self.atom(np.minimum(rank + 1, rows - 1)[:, None])[..., 0]
+        if rows == 1:
+            atoms = np.sort(self.atom(np.zeros(1, int))[:, 0])
+            return atoms[:, rank], atoms.take(rank + 1, axis=1, mode="clip")
         member = np.arange(members)
         # Of each member's atoms, from `low` to `high` are among the cell's lowest rank + 1.
         low = np.zeros((cells, len(rank), members), np.intp)

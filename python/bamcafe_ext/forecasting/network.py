@@ -15,6 +15,7 @@ from bamcafe_ext._runtime.seeds import Purpose
 from bamcafe_ext.assimilation.methods import Past, smoother_for
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.forecasting.course import Course
+from bamcafe_ext.forecasting.guides import guide_from, with_guides
 from bamcafe_ext.forecasting.present import Present, Start, inputs_at
 from bamcafe_ext.forecasting.source import Source, places
 from bamcafe_ext.learning.examples import Examples, Setting, gather
@@ -62,11 +63,13 @@ class Network(Source):
         inputs = inputs_at(problem.integration(), steps, positions)
         setting = Setting(regular, steps.years(positions), inputs, course.observed.reshape(-1, sites), floors, space)
         examples = gather(posterior, setting, plan)
+        if plan.layout.guided:
+            examples = with_guides(examples, past, course)
         # A model with many fitted numbers has learned the held-out rows, and would pass them on.
         leaks = plan.recipe.pretrain is None and count_uncertain(problem.model) > _FEW_FITTED
         simulated = None if plan.recipe.pretrain is False or leaks else _free_runs(problem, course, regular, examples)
         predictor, history, pretrained = fit(
-            plan, examples, simulated, problem.settings.seed, resolve_threads(problem.threads), client
+            plan, examples, simulated, course.draws, problem.settings.seed, resolve_threads(problem.threads), client
         )
         recipe, is_bounded = (
             dataclasses.replace(plan.recipe, pretrain=pretrained),
@@ -101,8 +104,9 @@ class Network(Source):
     def draws(self, start: Start, variables: list[str]) -> np.ndarray:
         columns, encoder = places(variables, self.variables), self.predictor.committee.encoder
         components, scale = self._mixture(start, columns)
-        members = np.arange(self.size) % self.components
-        draws = components[:, members] + (scale * encoder.spread[columns])[:, members] * self._typical[..., columns]
+        members = np.arange(self.size) % self.components if components.shape[1] > 1 else [0]
+        draws = (scale * encoder.spread[columns])[:, members] * self._typical[..., columns]
+        draws += components[:, members]
         return start.inside_bounds(encoder.warp.take(columns).back(draws), variables)
 
     def without(self, position: float) -> Self:
@@ -130,6 +134,7 @@ class Network(Source):
         history = xr.Dataset(losses, {"epoch": np.arange(1, state["training_loss"].shape[1] + 1)})
         components = whole("components", state["components"], 1, problem.settings.trajectories)
         size = whole("size", state["size"], 2, 1000)
+        require(not predictor.committee.encoder.chart or len(predictor.residuals) == size, "the number of residuals")
         return cls(predictor, recipe, history, variables, components, size, _is_bounded(problem, variables))
 
     @property
@@ -144,15 +149,26 @@ class Network(Source):
         window = start.recent.window()
         inputs = inputs_at(start.run, start.steps, window.positions[0] + np.arange(window.length + self.leads[-1]))
         samples, year = window.samples[:, : self.components], start.steps.years(window.positions)
-        components, scale = self.predictor.mixture(samples, window.mean, year, inputs, start.run.threads)
+        layout = self.predictor.committee.encoder.layout
+        std = _latest_std(start, self.variables) if layout.from_mean else None
+        guide = guide_from(start, self.leads, self.variables) if layout.guided else None
+        components, scale = self.predictor.mixture(samples, window.mean, year, inputs, start.run.threads, std, guide)
         return components[..., columns], scale[..., columns]
 
     @cached_property
     def _typical(self) -> np.ndarray:
         """A residual for each draw: (lead, draw, variable)."""
         residuals = self.predictor.residuals
+        if self.predictor.committee.encoder.chart:  # these were made as draws
+            return residuals.swapaxes(0, 1)
         chosen = representative(residuals.reshape(len(residuals), -1).T, self.size)
         return np.ascontiguousarray(chosen.reshape(*residuals.shape[1:], -1).swapaxes(1, 2))
+
+
+def _latest_std(start: Start, variables: list[str]) -> np.ndarray:
+    """Of the whole ensemble, but for definitions, which only the trajectories hold."""
+    rows, std = np.array(start.run.structure.indices(variables)), start.state.std(axis=0, ddof=1)
+    return np.where(rows < len(std), std.take(rows, mode="clip"), start.recent.samples[-1].std(axis=0))
 
 
 def _is_bounded(problem: Problem, variables: list[str]) -> bool:

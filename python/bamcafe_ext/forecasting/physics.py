@@ -11,6 +11,7 @@ import numpy as np
 from bamcafe_ext._runtime.arguments import whole
 from bamcafe_ext._runtime.seeds import Purpose, derive_seed
 from bamcafe_ext.assimilation.methods import Past
+from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.data.clock import PER_YEAR
 from bamcafe_ext.forecasting.course import Course
 from bamcafe_ext.forecasting.present import Present, Start, inputs_at
@@ -35,7 +36,7 @@ class Physics(Source):
 
     @classmethod
     def learned(cls, past: Past, course: Course, client: Any) -> Self:
-        return cls(course.request.leads, max(past.problem.settings.members, course.draws))
+        return cls(course.request.leads, max(past.problem.settings.members, distinct_runs(past.problem, course.draws)))
 
     def draws(self, start: Start, variables: list[str]) -> np.ndarray:
         """From a divergence on, they are NaN."""
@@ -125,22 +126,29 @@ def _run(start: Start, legs: np.ndarray, size: int, variables: list[str], varian
     run = dataclasses.replace(start.run, seed=derive_seed(start.run.seed, Purpose.BASELINE, start.cycles))
     state = start.state.take(np.arange(size), axis=0, mode="wrap")
     if not (models := variants_of(run.model)):
-        return _paths(run, state, 0, legs, variables)
+        return sound_paths(run, state, 0, legs, variables)
     most = size // _SHARING if run.structure.stepper.is_native else 8  # a function's cost is in its calls
     models = models[: 1 << max(min(most, size // 2).bit_length() - 1, 1)] if variant is None else [models[variant]]
     parts, edges = [], np.arange(len(models) + 1) * size // len(models)
     for model, (first, last) in zip(models, itertools.pairwise(edges.tolist()), strict=True):
-        part = _paths(dataclasses.replace(run, model=model), state[first:last], first, legs, variables)
+        part = sound_paths(dataclasses.replace(run, model=model), state[first:last], first, legs, variables)
         # A draw of the parameters that diverges is no fault of the model.
-        parts.append(_paths(run, state[first:last], first, legs, variables) if np.isnan(part[-1, 0, 0]) else part)
+        parts.append(sound_paths(run, state[first:last], first, legs, variables) if np.isnan(part[-1, 0, 0]) else part)
     draws = np.concatenate(parts, axis=1)
     draws[np.isnan(draws[..., 0]).any(axis=1)] = np.nan
     return draws
 
 
-def _paths(run: Integration, state: np.ndarray, first: int, legs: np.ndarray, variables: list[str]) -> np.ndarray:
+def distinct_runs(problem: Problem, wanted: int) -> int:
+    """With no noise, a member that ran again would only repeat itself."""
+    varies = problem.structure.has_noise or problem.structure.laws or variants_of(problem.model)
+    return wanted if varies else min(wanted, problem.settings.members)
+
+
+def sound_paths(run: Integration, state: np.ndarray, first: int, legs: np.ndarray, variables: list[str]) -> np.ndarray:
+    """(lead, member, variable), and NaN from a divergence on."""
     saved, kept = np.flatnonzero(legs[:, SAVED]), run.structure.indices(variables)
-    draws, count = np.full((len(saved), len(state), len(variables)), np.nan, run.dtype), len(saved)
+    count, paths = len(saved), np.empty((0, len(state), len(variables)), run.dtype)
     while count:
         try:
             with np.errstate(all="ignore"):
@@ -148,8 +156,10 @@ def _paths(run: Integration, state: np.ndarray, first: int, legs: np.ndarray, va
         except DivergenceError as error:
             count = min(int(np.searchsorted(legs[saved[:-1] + 1, 0], error.time)), count - 1)
         else:
-            sound = np.abs(paths).max(axis=(1, 2)) <= _RUNAWAY * (float(np.abs(state).max()) or np.inf)
+            largest = np.maximum(paths.max(axis=(1, 2)), -paths.min(axis=(1, 2)))
+            sound = largest <= _RUNAWAY * (float(np.abs(state).max()) or np.inf)
             count = np.logical_and.accumulate(sound).sum()
-            draws[:count] = paths[:count]
             break
-    return draws
+    if count == len(saved):
+        return paths
+    return np.pad(paths[:count], ((0, len(saved) - count), (0, 0), (0, 0)), constant_values=np.nan)

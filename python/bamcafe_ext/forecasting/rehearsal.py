@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from typing import cast
 
 import numpy as np
 
@@ -13,15 +14,18 @@ from bamcafe_ext.assimilation.methods import Past, smoother_for
 from bamcafe_ext.data.clock import nearest
 from bamcafe_ext.data.steps import REACH
 from bamcafe_ext.forecasting.course import Course
-from bamcafe_ext.forecasting.physics import Physics
+from bamcafe_ext.forecasting.network import Network
+from bamcafe_ext.forecasting.physics import Physics, distinct_runs
 from bamcafe_ext.forecasting.present import Recent, Start, follow
 from bamcafe_ext.forecasting.source import PARTS, Source, places
+from bamcafe_ext.learning.charts import Chart, settling
 from bamcafe_ext.learning.splits import anchors, even_quantiles
 
 _STARTS, _MEMBERS = (40, 800), (48, 256)  # the fewest and the most
 _FREE_STEPS = 5e8  # of a variable: under a second's work
 _DRAWN_VALUES = 35_000_000  # by each source, in all
 _CASES = 3000  # starts × variables in a group
+_CASES_ON_GRID = 12_000
 _APART = 16  # variables, past which they share their weights
 _LEADS = 8
 _SPIN_UP = 100  # rows
@@ -41,10 +45,8 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
     leads, variables = course.request.leads, course.request.variables
     rows, members = _plan(past, course)
     groups, chosen = _groups(past, course), anchors(leads, _LEADS)
-    most = max(1, _CASES // len(rows))
-    samples = [
-        group if len(group) <= most else [group[i * len(group) // most] for i in range(most)] for group in groups
-    ]
+    chart = cast(Network, sources["network"]).predictor.committee.encoder.chart
+    samples = [_sample(group, len(rows), course, chart) for group in groups]
     names = [name for sample in samples for name in sample]
 
     history, noise = course.outcomes(past, names)
@@ -52,6 +54,8 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
     found = nearest(history.positions, starts[:, None] + ahead, REACH)
     outcomes = np.where(found[..., None] >= 0, history.values[found], np.nan)  # (start, lead, variable)
     size = np.maximum(np.nanstd(history.values, axis=0), 1e-9 * np.nanmax(np.abs(history.values), axis=0) + 1e-100)
+    for sample in samples if chart else ():  # a quiet site counts for as little as it does in a field's score
+        size[places(sample, names)] = np.sqrt(np.mean(size[places(sample, names)] ** 2))
     wildest = _WILD * np.maximum(np.nanmax(history.values, axis=0) - np.nanmin(history.values, axis=0), size)
 
     errors = np.zeros((len(PARTS), *outcomes.shape, len(_LEVELS)), np.float32)  # of the quantiles, standardised
@@ -74,7 +78,7 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
         known, out = ~np.isnan(outcomes[..., these]), is_out[..., these].max(axis=-1)
         losses, counts = _losses(errors[:, :, :, these], known, out, (noise / size)[these])
         # The rehearsal's few members cost physics a share 1 / members of its score, which a real forecast does not pay.
-        losses *= (1 - _GRID[:, _PHYSICS] ** 2 * (1 / members - 1 / course.draws))[:, None]
+        losses *= (1 - _GRID[:, _PHYSICS] ** 2 * (1 / members - 1 / distinct_runs(past.problem, course.draws)))[:, None]
         weights, factors = _posterior(losses, independent * counts * max(len(sample) / 3, 1), out)
         by_lead = np.array([np.interp(np.log(leads), np.log(ahead), each) for each in (*weights.T, factors)])
         by_lead[:-1][out[:, np.searchsorted(ahead, leads)] & (by_lead[:-1] < 1)] = 0
@@ -94,6 +98,8 @@ def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
     ends = steps.regular(rows.labels)[np.concatenate([fold.held_out_ends(course.reads[1], horizon) for fold in folds])]
     with_value = np.intersect1d(ends, rows.observed())
     ends = with_value if len(with_value) >= len(ends) / 4 else ends
+    if course.plan.layout.from_mean:
+        ends = ends[ends >= min(settling(past.posterior), ends[-1])]
 
     steps_in_row = math.ceil(np.ptp(problem.clock.times(rows.labels[[0, -1]])) / len(rows) / settings.dt)
     affordable = max(len(rows) * settings.members / 4, _FREE_STEPS / (steps_in_row * len(problem.model.variables)))
@@ -102,7 +108,7 @@ def _plan(past: Past, course: Course) -> tuple[np.ndarray, int]:
     wanted = min(wanted, max(_DRAWN_VALUES // each, 3 * _STARTS[0]))
     if not problem.structure.stepper.is_native:  # its cost is in the calls
         wanted = min(wanted, max(2 * len(rows) // horizon, _STARTS[0]))
-    members = int(np.clip(affordable / (wanted * horizon), *_MEMBERS))
+    members = distinct_runs(problem, int(np.clip(affordable / (wanted * horizon), *_MEMBERS)))
     count = min(wanted, max(int(affordable / (members * horizon)), _STARTS[0]))
     edges = np.arange(count + 1) * len(ends) // count
     return ends[generator(settings.seed, Purpose.BLEND).integers(edges[:-1], edges[1:])], members
@@ -118,11 +124,22 @@ def _groups(past: Past, course: Course) -> list[list[str]]:
     return list(groups.values())
 
 
+def _sample(group: list[str], starts: int, course: Course, chart: Chart | None) -> list[str]:
+    """Those that stand for a group. A grid's are drawn at random, as even steps might fall in one column."""
+    if chart is None:
+        most = min(max(1, _CASES // starts), len(group))
+        return [group[i * len(group) // most] for i in range(most)]
+    live = np.flatnonzero(chart.range.ravel()[places(group, course.variables)])
+    chosen = np.random.default_rng(0).permutation(live)[: _CASES_ON_GRID // starts]
+    return [group[i] for i in np.sort(chosen)] or group[:1]
+
+
 def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Iterator[Start]:
     """As a forecast from each of these rows would have found it."""
     problem, (kind, length) = past.problem, course.reads
     record, lag, first = problem.record, problem.settings.lag if kind == "smoothed" else 0, 0
-    if rows[0] > max(len(record.rows) // 2, 10 * (length + _SPIN_UP)):
+    has_enough = problem.settings.trajectories >= min(problem.settings.members, _MEMBERS[0])
+    if has_enough and rows[0] > max(len(record.rows) // 2, 10 * (length + _SPIN_UP)):
         # Only the end is held out. The filter sets off shortly before it, from the members that were kept.
         first, x0 = rows[0] - length - _SPIN_UP, past.snapshot.state.copy()
         kept = [name for name in problem.settings.variables if name not in problem.structure.derived]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bamcafe_ext._runtime.provenance import attributes
-from bamcafe_ext._runtime.resources import require_memory
+from bamcafe_ext._runtime.spill import release, roomy
 from bamcafe_ext.forecasting.forecast import Forecast
 from bamcafe_ext.forecasting.present import Present, Start
 from bamcafe_ext.learning.recipe import Recipe
@@ -72,14 +72,12 @@ class Issuer:
         """Further `scenarios` are the same start under other inputs, and all are equally likely."""
         parts = self._pooled([start, *scenarios])
         if not self._parts:
-            require_memory(
-                len(self._labels) * sum(part.nbytes for part in parts),
-                f"A hindcast of {len(self._labels):,} starts",
-                "Give the starts in several calls, or forecast fewer leads or variables.",
-            )
-            self._parts = [np.empty((len(self._labels), *part.shape), part.dtype) for part in parts]
+            what = f"A hindcast of {len(self._labels):,} starts"
+            advice = "Give the starts in several calls, or forecast fewer leads or variables."
+            self._parts = [roomy((len(self._labels), *part.shape), part.dtype, what, advice) for part in parts]
         for gathered, part in zip(self._parts, parts, strict=True):
             gathered[number] = part
+            release(gathered)
         self._labels[number] = np.append(start.label, start.valid_labels(self._source.leads))
 
     def _pooled(self, scenarios: list[Start]) -> list[np.ndarray]:
@@ -87,6 +85,8 @@ class Issuer:
         issued = []
         for number, start in enumerate(scenarios):
             parts = [part for part in self._source.issue(start, self._variables) if part is not None]
+            if len(scenarios) == 1:
+                return parts
             size = parts[0].shape[1]
             each = min(size, -(-4 * size // len(scenarios)))
             issued.append([part.take(number * each + np.arange(each), axis=1, mode="wrap") for part in parts])

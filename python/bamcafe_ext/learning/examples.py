@@ -1,20 +1,21 @@
 """Windows and targets, gathered by index from the trajectories."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bamcafe_ext.learning.charts import Chart, settling
 from bamcafe_ext.learning.drivers import Drivers
 from bamcafe_ext.learning.plan import Layout, Plan
 from bamcafe_ext.learning.warps import Warp
-from bamcafe_ext.models.space import Points, Space
+from bamcafe_ext.models.space import Grid, Points, Space
 
 _BUDGET = 160 << 20  # bytes of trajectories in memory
 _BYTES_READ_AT_ONCE = 16 << 20
-_FLAG_REACH = 2
+_FLAG_REACH = _GUIDE_REACH = 2
 
 
 class Series(NamedTuple):
@@ -24,6 +25,9 @@ class Series(NamedTuple):
     mean: np.ndarray  # (variable, time)
     year: np.ndarray  # (time,), in years
     drivers: np.ndarray  # (feature, time), and on to the last lead
+    doubt: np.ndarray = np.empty(0)  # (time, variable): the filter's spread, for a network that reads no members
+    guides: np.ndarray = np.empty(0)  # (slot, variable, lead): the changes in the model's own runs from some rows
+    slots: np.ndarray = np.empty(0)  # (time,): each row's among them, or −1
 
 
 class Where(NamedTuple):
@@ -50,11 +54,28 @@ class Encoder:
     warp: Warp
     drivers: Drivers
     leads: list[int]
+    chart: Chart | None = None
+    _tables: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def coming(self) -> int:
-        """How many of the features, at their end, are the inputs from the next step to the last lead."""
+        """How many of the features, after the past ones, are the inputs from the next step to the last lead."""
         return self.drivers.features * self.leads[-1]
+
+    @property
+    def near(self) -> int:
+        """How many of the features, at their start, are the values round a site."""
+        return self._around(np.zeros(1, int), self.layout.neighbours).size
+
+    @property
+    def guiding(self) -> int:
+        """How many of the features, for each lead and at the very end, are the model's own run."""
+        return self.layout.guided * self._around(np.zeros(1, int), _GUIDE_REACH).size
+
+    @property
+    def live(self) -> np.ndarray:
+        """The sites to learn from."""
+        return np.arange(self.sites) if self.chart is None else self.chart.live
 
     @property
     def fields(self) -> int:
@@ -66,33 +87,48 @@ class Encoder:
 
     @property
     def features(self) -> int:
-        site = np.zeros(1, int)
-        near, flags = (self._columns(site, reach).size for reach in (self.layout.neighbours, _FLAG_REACH))
-        known = 2 * self.layout.calendar + self.drivers.features + self.coming
-        return near * (1 + self.layout.with_mean) + flags * (self.sites > 1) + known
+        layout, flags = self.layout, self._columns(np.zeros(1, int), _FLAG_REACH).size * (self.sites > 1)
+        place = (self.chart.features.shape[1] if self.chart else 0) + layout.from_mean * self.fields
+        known = 2 * layout.calendar + self.drivers.features + self.guiding * len(self.leads) + self.coming
+        return self.near * (1 + layout.with_mean) + flags + place + known
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         """(time, ..., variable) -> (..., variable, time)"""
         return np.moveaxis(((self.warp.forward(values) - self.centre) / self.spread).astype(np.float32), 0, -1)
 
+    def changes(self, paths: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Series.guides, from runs (lead, row, variable) and their standardised starts. One that diverged stays put."""
+        return np.nan_to_num(self.standardise(paths) - starts[..., None], posinf=0, neginf=0).clip(-30, 30)
+
     def windows(self, series: Series, where: Where, length: int) -> np.ndarray:
         """(example, step, feature)"""
         first = (where.end - length + 1)[:, None]
-        near = self._columns(where.site, self.layout.neighbours)
-        parts = [sliding_window_view(series.members, length, -1)[where.member[:, None], near, first]]
+        near = self._around(where.site, self.layout.neighbours)
+        member = 0 if self.layout.from_mean else where.member[:, None]
+        parts = [sliding_window_view(series.members, length, -1)[member, near, first]]
         if self.layout.with_mean:
             mean = sliding_window_view(series.mean, length, -1)[near, first]
             parts = [mean, parts[0] - mean]
         if self.sites > 1:
-            flags = self.observed.ravel()[self._columns(where.site, _FLAG_REACH)] - 0.5
-            parts.append(np.broadcast_to(flags[..., None], (*flags.shape, length)))
+            parts.append(self.observed.ravel()[self._columns(where.site, _FLAG_REACH), None] - 0.5)
+        if self.chart:
+            parts.append(self.chart.features[where.site, :, None])
+        if self.layout.from_mean:
+            parts.append(series.doubt[where.end[:, None], self._columns(where.site, 0), None])
         if self.layout.calendar:
             angle = 2 * np.pi * sliding_window_view(series.year, length)[first]
             parts += [np.sin(angle), np.cos(angle)]
         if self.coming:
             spans = sliding_window_view(series.drivers, length, -1)[:, first + np.arange(self.leads[-1] + 1)]
             parts.append(spans.transpose(1, 2, 0, 3).reshape(len(first), -1, length))
-        return np.concatenate(parts, axis=1, dtype=np.float32).transpose(0, 2, 1)
+        if self.layout.guided:
+            guides = series.guides[series.slots[where.end, None], self._around(where.site, _GUIDE_REACH)]
+            parts.append(guides.swapaxes(1, 2).reshape(len(first), -1, 1))
+        # A part with one step stands for the whole window.
+        windows, edge = np.empty((len(first), length, sum(part.shape[1] for part in parts)), np.float32), 0
+        for part in parts:
+            windows[..., edge : (edge := edge + part.shape[1])] = part.swapaxes(1, 2)
+        return windows
 
     def targets(self, values: np.ndarray, where: Where, leads: list[int], steps: int = 1) -> np.ndarray:
         """(example, step, lead, field) for the last `steps` steps of each window, from `values` like Series.members."""
@@ -108,9 +144,16 @@ class Encoder:
         by_site = values.reshape(-1, self.sites, *values.shape[1:])
         return by_site.transpose(0, 2, 3, 1).reshape(*by_site.shape[::2], -1)
 
-    def _columns(self, site: np.ndarray, reach: int) -> np.ndarray:
-        near = (self.space if self.sites > 1 else Points()).neighbours(site, reach)[:, None]
-        return (self.sites * np.arange(self.fields)[:, None] + near).reshape(len(site), -1)
+    def _around(self, site: np.ndarray, reach: int) -> np.ndarray:
+        return self._columns(site, reach, self.chart.stride if self.chart else 1)
+
+    def _columns(self, site: np.ndarray, reach: int, stride: int = 1) -> np.ndarray:
+        """The variables (site, field × neighbour)."""
+        if (reach, stride) not in self._tables:
+            near = (self.space if self.sites > 1 else Points()).neighbours(np.arange(self.sites), reach, stride)
+            table = self.sites * np.arange(self.fields)[:, None] + near[:, None]
+            self._tables[reach, stride] = table.reshape(self.sites, -1).astype(np.int32)
+        return self._tables[reach, stride][site]
 
 
 @dataclass(frozen=True)
@@ -118,6 +161,11 @@ class Examples:
     encoder: Encoder
     inputs: Series
     targets: np.ndarray  # like Series.members
+    settled: int = 0  # the first row to learn from
+
+    def usable(self, ends: np.ndarray) -> np.ndarray:
+        ends = ends[self.inputs.slots[ends] >= 0] if self.encoder.layout.guided else ends
+        return ends[ends >= min(self.settled, ends[-1])]
 
     def of_paths(self, paths: np.ndarray) -> "Examples":
         """The same times and inputs, with other trajectories (time, member, variable)."""
@@ -172,13 +220,19 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
         mean, std = np.where(warp.power < 1, warp.forward(path), mean), std * (warp.power == 1)
     centre = mean.reshape(by_field).mean(axis=(0, 2)).repeat(observed.shape[1])
     spread = np.sqrt(((mean - centre) ** 2 + std**2).reshape(by_field).mean(axis=(0, 2))).repeat(observed.shape[1])
+    chart, doubt = None, np.empty(0)
+    if layout.charted:
+        assert isinstance(space, Grid)
+        doubt = read("filtered_std", rows)
+        chart = Chart.surveyed(space, *(each.reshape(by_field) for each in (mean, std, doubt)), reach=layout.neighbours)
+        doubt = chart.relative(doubt)
     del mean, std
     # A variable that never changes is forecast to stay within rounding of its value.
     spread, leads = (
         np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30),
         sorted({k for job in plan.jobs for k in job.leads}),
     )
-    encoder = Encoder(layout, centre, spread, observed, space, warp, Drivers.fitted(inputs), leads)
+    encoder = Encoder(layout, centre, spread, observed, space, warp, Drivers.fitted(inputs), leads, chart)
     # A network for a short lead still gets a window of coming inputs, of which it ignores the rest.
     drivers = np.pad(encoder.drivers(inputs).T, ((0, 0), (0, leads[-1])))
 
@@ -192,5 +246,8 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     if layout.inputs == "smoothed":
         return Examples(encoder, Series(targets, targets[0], year, drivers), targets)
     mean = load("filtered_mean")
+    if layout.from_mean:
+        settled = int(np.searchsorted(rows, settling(posterior)))
+        return Examples(encoder, Series(mean, mean[0], year, drivers, doubt), targets, settled)
     filtered = load("filtered_samples") if train_on == "samples" else mean
     return Examples(encoder, Series(filtered, mean[0], year, drivers), targets)

@@ -9,7 +9,7 @@ import xarray as xr
 from bamcafe_ext._runtime.cluster import on_workers
 from bamcafe_ext._runtime.progress import part, progress
 from bamcafe_ext._runtime.seeds import Purpose, generator
-from bamcafe_ext.learning.examples import Examples
+from bamcafe_ext.learning.examples import Encoder, Examples
 from bamcafe_ext.learning.plan import Job, Plan
 from bamcafe_ext.learning.predictor import Committee, Network, Predictor
 from bamcafe_ext.learning.splits import Fold
@@ -17,12 +17,14 @@ from bamcafe_ext.learning.training import Trained, Trainer
 
 _RESIDUAL_VALUES = 1 << 22
 _RESIDUAL_ROWS = (500, 5000)
+_RESIDUAL_FIELDS = (24, 500)  # on a grid, whose sites pool their errors
+_POOLED = 20_000
 _LEAST_CRPS_GAIN = 0.001
 _PRETRAINING_EPOCHS, _PRETRAINING_BATCHES = 15, 100
 
 
 def fit(
-    plan: Plan, examples: Examples, simulated: Examples | None, seed: int, threads: int, client: Any
+    plan: Plan, examples: Examples, simulated: Examples | None, draws: int, seed: int, threads: int, client: Any
 ) -> tuple[Predictor, xr.Dataset, bool]:
     """The predictor, the losses by network and epoch, and whether it was pretrained on the `simulated` examples."""
     trainer, jobs, pretrained = Trainer(examples, plan.recipe.network, seed, threads), plan.jobs, False
@@ -44,14 +46,25 @@ def fit(
     networks = [Network(job.leads, job.hidden, result.weights) for job, result in zip(jobs, trained, strict=True)]
     committee = Committee(examples.encoder, networks, plan.recipe.network)
 
-    errors, scale = _errors(plan, committee, examples, generator(seed, Purpose.TRAINING), threads)
+    encoder, rng = examples.encoder, generator(seed, Purpose.TRAINING)
+    errors, scale = _errors(plan, committee, examples, rng, threads)
     scaled = np.full(errors.shape[-1], plan.recipe.spread == "state")
     if plan.recipe.spread == "auto" and plan.layout.with_scale:
-        by_field = (*errors.shape[:2], examples.encoder.fields, -1)
-        constant, varying = (_crps(errors, factor).reshape(by_field[1:]) for factor in (np.ones_like(scale), scale))
-        gain = 1 - (varying.sum(axis=-1) / np.maximum(constant.sum(axis=-1), 1e-30)).mean(axis=0)
-        scaled = (gain > _LEAST_CRPS_GAIN).repeat(examples.encoder.sites)
-    return Predictor(committee, np.where(scaled, errors / scale, errors), scaled), _history(trained), bool(pretrained)
+        scaled = (_gain(errors, scale, encoder, rng) > _LEAST_CRPS_GAIN).repeat(encoder.sites)
+    residuals = np.where(scaled, errors / scale, errors)
+    if encoder.chart:
+        residuals = encoder.chart.pooled(residuals, encoder.observed, draws, rng)
+    return Predictor(committee, residuals, scaled), _history(trained), bool(pretrained)
+
+
+def _gain(errors: np.ndarray, scale: np.ndarray, encoder: Encoder, rng: np.random.Generator) -> np.ndarray:
+    """The share (field,) of the CRPS that the scale saves."""
+    by_field = (*errors.shape[:2], encoder.fields, -1)
+    if encoder.chart:
+        rows, sites = rng.integers(len(errors), size=_POOLED), rng.choice(encoder.live, _POOLED)
+        errors, scale = (each.reshape(by_field)[rows, ..., sites] for each in (errors, scale))
+    constant, varying = (_crps(errors, factor).reshape(by_field[1:]) for factor in (np.ones_like(scale), scale))
+    return np.asarray(1 - (varying.sum(axis=-1) / np.maximum(constant.sum(axis=-1), 1e-30)).mean(axis=0))
 
 
 def _train(trainer: Trainer, jobs: list[Job], client: Any) -> list[Trained]:
@@ -76,18 +89,19 @@ def _errors(
     """The errors and their predicted scales (residual, lead, variable). A fold's come from its own networks."""
     encoder, leads = examples.encoder, committee.leads
     folds = committees(plan, committee)
-    count = int(np.clip(_RESIDUAL_VALUES // (len(leads) * encoder.observed.size), *_RESIDUAL_ROWS)) // len(folds)
+    limits = _RESIDUAL_FIELDS if encoder.chart else _RESIDUAL_ROWS
+    count = max(int(np.clip(_RESIDUAL_VALUES // (len(leads) * encoder.observed.size), *limits)) // len(folds), 1)
     parts = []
     for fold, own in folds.items():
         ends_of = fold.training_ends if plan.recipe.residuals == "training" else fold.held_out_ends
-        ends = ends_of(plan.layout.window, max(leads))
+        ends = examples.usable(ends_of(plan.layout.window, max(leads)))
         size = min(count, len(ends) * len(examples.targets))
         end, member = ends[np.arange(size) * len(ends) // size], np.arange(size) % len(examples.targets)
         forecast, scale = own(examples.inputs, end, member, threads)
         outcome = encoder.targets(examples.targets, encoder.at_every_site(end, member), leads)[:, 0]
         parts.append((encoder.by_variable(outcome) - forecast, scale))
     errors, scale = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    if encoder.sites > 1:
+    if encoder.sites > 1 and not encoder.chart:
         # Sites that are observed alike share their errors. Turning whole rows keeps the dependence among sites.
         orders = encoder.space.symmetries(encoder.observed)
         for row, turn in enumerate(rng.choice(len(orders), len(errors))):

@@ -18,40 +18,55 @@ from bamcafe_ext.learning.examples import Encoder
 
 _GLOBAL_GENERATOR = threading.RLock()
 _WORK_FOR_THREADS = 200_000  # multiplications in one step of a batch's smallest product
+_LEAST_UNIT = 1e-3  # of a field's spread
 
 
 class Response(nn.Module):
-    """What the coming inputs add at each lead, given the state. A lead sees no input after its own time."""
+    """What the coming inputs and the model's own run add at each lead, given the state.
+
+    A lead sees no input after its own time.
+    """
 
     def __init__(self, encoder: Encoder, leads: list[int], state: int, hidden: int, **options: Any) -> None:
         super().__init__()
         self.features, self.taps = encoder.drivers.features, torch.from_numpy(taps(leads)).float()
         self.by_state = nn.Linear(state, hidden, **options)
-        self.by_inputs = nn.Linear(TAPS * self.features, hidden, **options)
+        self.by_inputs = nn.Linear(known := TAPS * self.features + encoder.guiding, hidden, **options)
         outputs = (1 + encoder.layout.with_scale) * encoder.fields
-        self.heads = nn.Parameter(torch.empty(len(leads), hidden + TAPS * self.features, outputs, **options))
+        self.heads = nn.Parameter(torch.empty(len(leads), hidden + known, outputs, **options))
 
-    def forward(self, states: Tensor, coming: Tensor) -> Tensor:
-        coming = coming.unflatten(-1, (-1, self.features))[..., : self.taps.shape[-1], :]
-        summed = torch.einsum("lka,esaf->eslkf", self.taps, coming).flatten(-2)
+    def forward(self, states: Tensor, coming: Tensor, guides: Tensor) -> Tensor:
+        summed = guides
+        if self.features:
+            coming = coming.unflatten(-1, (-1, self.features))[..., : self.taps.shape[-1], :]
+            summed = torch.cat([torch.einsum("lka,esaf->eslkf", self.taps, coming).flatten(-2), guides], dim=-1)
         mixed = torch.tanh(self.by_state(states)[:, :, None] + self.by_inputs(summed))
         return torch.einsum("eslh,lho->eslo", torch.cat([mixed, summed / 4], dim=-1), self.heads)
 
 
 class LeadHeads(nn.Module):
-    """One LSTM, with a linear head for each lead."""
+    """One LSTM, with a linear head for each lead. With no `hidden` units, it is a linear regression."""
+
+    gain: Tensor  # (lead, field): the unit of the forecast, so that a step of training is small beside its errors
+    pace: Tensor  # (lead, feature): the unit of the changes in the model's own run
 
     def __init__(self, encoder: Encoder, leads: list[int], hidden: int, rng: np.random.Generator) -> None:
         super().__init__()
         self.shape = (1 + encoder.layout.with_scale, len(leads), encoder.fields)
-        self.with_skip, self.past = encoder.layout.with_skip, encoder.features - encoder.coming
+        self.with_skip, self.charted = encoder.layout.with_skip, encoder.layout.charted
+        self.guided = encoder.features - encoder.guiding * len(leads)  # where those features start
+        self.past, self.near = self.guided - encoder.coming, encoder.near
         # Layers made on the meta device draw nothing from torch's global generator.
         options: dict[str, Any] = {"device": "meta", "dtype": torch.float32}
-        self.lstm = nn.LSTM(self.past, hidden, batch_first=True, **options)
-        state = hidden + self.with_skip * self.past
+        self.lstm = nn.LSTM(self.past, hidden, batch_first=True, **options) if hidden else None
+        state = hidden + self.with_skip * self.past + self.charted * self.near * (encoder.layout.window - 1)
         self.heads = nn.Linear(state, int(np.prod(self.shape)), **options)
-        self.response = Response(encoder, leads, state, hidden, **options) if encoder.coming else None
+        responds, hidden = encoder.coming or encoder.guiding, max(hidden, 1)
+        self.response = Response(encoder, leads, state, hidden, **options) if responds else None
         self.to_empty(device="cpu")
+        if self.charted:
+            self.register_buffer("gain", torch.ones(self.shape[1:]))
+            self.register_buffer("pace", torch.ones(len(leads), encoder.guiding))
         with torch.no_grad():
             for parameter in self.parameters():
                 parameter.copy_(torch.from_numpy(rng.uniform(-1, 1, parameter.shape) / hidden**0.5))
@@ -66,23 +81,54 @@ class LeadHeads(nn.Module):
 
         Otherwise the long leads of a short record overfit, and stop the training, before the short ones are learned.
         """
-        x, y = windows[:, -1, : self.past].double(), targets.flatten(1).double()
+        x, y = self._direct(windows, 1)[:, 0].double(), targets.flatten(1).double()
         anomalies = x - x.mean(dim=0)
         gram = anomalies.T @ anomalies / len(x) + ridge * torch.eye(x.shape[1], dtype=x.dtype)
-        weights = torch.linalg.solve(gram, anomalies.T @ y / len(x))
+        factors = torch.linalg.lu_factor(gram)
+
+        def fitted(values: Tensor) -> tuple[Tensor, Tensor]:
+            """The weights, and what they leave."""
+            weights = torch.linalg.lu_solve(*factors, anomalies.T @ values / len(x))
+            return weights, values - values.mean(dim=0) - anomalies @ weights
+
         with torch.no_grad():
+            if self.charted:
+                y = self._start_guided(windows, y.unflatten(1, self.shape[1:]), fitted, ridge).flatten(1)
+            weights = fitted(y)[0]
             self.heads.weight[: y.shape[1], -x.shape[1] :] = weights.T
             self.heads.bias[: y.shape[1]] = y.mean(dim=0) - x.mean(dim=0) @ weights
 
+    def _start_guided(self, windows: Tensor, y: Tensor, fitted: Any, ridge: float) -> Tensor:
+        """Set the units, and the weights of the model's own run. What is left of `y` is for the other features."""
+        changes = windows[:, -1, self.guided :].unflatten(-1, self.pace.shape)
+        self.pace.copy_(changes.square().mean(dim=0).sqrt() + _LEAST_UNIT)
+        for lead, guide in enumerate((changes / self.pace).unbind(1)):
+            # Regressing both sides on the other features first gives the joint weights (Frisch and Waugh 1933).
+            guide, left = guide.double(), fitted(y[:, lead])[1]
+            new = fitted(guide)[1]
+            gram = guide.T @ new / len(y) + ridge * torch.eye(guide.shape[1], dtype=y.dtype)
+            weights = torch.linalg.solve(gram, guide.T @ left / len(y))
+            self.gain[lead] = (left - new @ weights).std(dim=0) + _LEAST_UNIT
+            y[:, lead] = (y[:, lead] - guide @ weights) / self.gain[lead]
+            if self.response is not None and len(weights):
+                self.response.heads[lead, -len(weights) :, : y.shape[2]] = 4 * weights / self.gain[lead]
+        return y
+
+    def _direct(self, windows: Tensor, steps: int) -> Tensor:
+        """What goes round the LSTM. On a grid, one step is forecast, and the earlier steps' values go round too."""
+        last = windows[:, -steps:, : self.past]
+        return torch.cat([last, windows[:, :-1, : self.near].flatten(1)[:, None]], dim=-1) if self.charted else last
+
     def forward(self, windows: Tensor, steps: int) -> Tensor:
-        past, coming = windows[..., : self.past], windows[:, -steps:, self.past :]
-        states = self.lstm(past)[0][:, -steps:]
-        if self.with_skip:
-            states = torch.cat([states, past[:, -steps:]], dim=-1)
+        parts = [] if self.lstm is None else [self.lstm(windows[..., : self.past])[0][:, -steps:]]
+        states = torch.cat([*parts, self._direct(windows, steps)], dim=-1) if self.with_skip else parts[0]
         outputs = self.heads(states).unflatten(-1, self.shape)
-        if self.response is None:
-            return outputs
-        return outputs + self.response(states, coming).unflatten(-1, self.shape[::2]).transpose(2, 3)
+        if self.response is not None:
+            coming, guides = windows[:, -steps:, self.past : self.guided], windows[:, -steps:, self.guided :]
+            guides = guides.unflatten(-1, (self.shape[1], guides.shape[-1] // self.shape[1]))
+            response = self.response(states, coming, guides / self.pace if self.charted else guides)
+            outputs = outputs + response.unflatten(-1, self.shape[::2]).transpose(2, 3)
+        return outputs * torch.stack([self.gain, self.gain**0][: self.shape[0]]) if self.charted else outputs
 
 
 class UsersNetwork(nn.Module):

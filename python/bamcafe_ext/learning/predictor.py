@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bamcafe_ext._runtime.arguments import whole
+from bamcafe_ext.learning.charts import Chart
 from bamcafe_ext.learning.drivers import Drivers
 from bamcafe_ext.learning.examples import Encoder, Series
 from bamcafe_ext.learning.networks import build, predict, set_weights, torch_settings, worthwhile_threads
@@ -80,20 +81,36 @@ class Predictor:
     scaled: np.ndarray  # (variable,): whether the spread depends on the state
 
     def mixture(
-        self, samples: np.ndarray, mean: np.ndarray, year: np.ndarray, inputs: np.ndarray, threads: int
+        self,
+        samples: np.ndarray,
+        mean: np.ndarray,
+        year: np.ndarray,
+        inputs: np.ndarray,
+        threads: int,
+        std: np.ndarray | None = None,
+        guide: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """From a window of samples (time, member, variable): the warped components and scales (lead, member, variable).
 
-        `inputs` (time, input) go on to the last lead.
+        `inputs` (time, input) go on to the last lead. A layout may also read the filter's latest `std` (variable,), in
+        place of the samples, and the model's own run, `guide` (lead, variable).
         """
         encoder = self.committee.encoder
+        samples = mean[:, None] if encoder.layout.from_mean else samples
         members = samples.shape[1]
         if encoder.layout.with_mean and members > 1 and not encoder.warp.bends:
             # A few members scatter about the whole ensemble's mean. Centring them takes that noise out of the forecast.
             samples = mean[:, None] + (samples - samples.mean(axis=1, keepdims=True)) * (members / (members - 1)) ** 0.5
         series = Series(encoder.standardise(samples), encoder.standardise(mean), year, encoder.drivers(inputs).T)
+        if encoder.chart and std is not None:
+            series = series._replace(doubt=np.broadcast_to(encoder.chart.relative(std), mean.shape))
+        if guide is not None:
+            guides = encoder.changes(guide[:, None], series.mean[None, :, -1])
+            series = series._replace(guides=guides, slots=np.zeros(len(year), int))
         forecast, scale = self.committee(series, np.full(members, len(year) - 1), np.arange(members), threads)
         components = encoder.centre + encoder.spread * forecast.swapaxes(0, 1)
+        if encoder.chart:
+            components = np.where(encoder.chart.range.ravel() > 0, components, encoder.chart.level.ravel())
         return components, np.where(self.scaled, scale, np.float32(1)).swapaxes(0, 1)
 
     def state(self) -> dict[str, Any]:
@@ -114,6 +131,7 @@ class Predictor:
             "weights": np.concatenate(weights, dtype=np.float32),
             "residuals": self.residuals,
             "scaled": self.scaled.astype(np.int8),
+            "chart": encoder.chart and encoder.chart.state(),
         }
 
     @classmethod
@@ -122,7 +140,7 @@ class Predictor:
         for field in dataclasses.fields(layout):
             value = getattr(layout, field.name)
             is_of_its_type = not isinstance(field.type, type) or type(value) is field.type
-            require(is_of_its_type and value == getattr(recipe, field.name, value), f"the layout's {field.name}")
+            require(is_of_its_type and getattr(recipe, field.name, None) in (None, value), f"the layout's {field.name}")
         centre, spread, scaled = (finite(state, name, variables) for name in ("centre", "spread", "scaled"))
         observed = finite(state, "observed_share", None, space.sites if layout.neighbours else 1)
         require((spread > 0).all() and observed.size == variables, "the scaling")
@@ -133,7 +151,10 @@ class Predictor:
             for name, shape in entry["shapes"].items():
                 values, flat = np.split(flat, [math.prod(whole("A size", size, 0) for size in shape)])
                 weights[name] = values.reshape(shape)
-            hidden, size = whole("hidden", entry["hidden"], 1), sum(values.size for values in weights.values())
+            hidden, size = (
+                whole("hidden", entry["hidden"], 0),
+                sum(values.size for values in weights.values()),
+            )
             require(recipe.network is not None or hidden**2 <= size, "a network's size")
             first = leads.index(entry["leads"][0])
             require(entry["leads"] == leads[first : first + len(entry["leads"])], "a network's leads")
@@ -141,6 +162,7 @@ class Predictor:
         covered = sorted({whole("A lead", lead, 1) for network in networks for lead in network.leads})
         require(covered == leads and not len(flat), "the leads or the number of weights")
         warp, drivers = Warp.restored(state["warp"], variables), Drivers.restored(state["drivers"], inputs)
-        encoder = Encoder(layout, centre, spread, observed, space, warp, drivers, covered)
+        chart = Chart.restored(state["chart"], space, len(observed)) if layout.charted else None
+        encoder = Encoder(layout, centre, spread, observed, space, warp, drivers, covered, chart)
         committee = Committee(encoder, networks, recipe.network)
         return cls(committee, finite(state, "residuals", None, len(leads), variables), scaled.astype(bool))

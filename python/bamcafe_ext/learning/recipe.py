@@ -49,7 +49,8 @@ class Recipe:
     inputs : "filtered" or "smoothed"
         Train on windows that know only the past, as a forecast's do, or on the smoothed trajectories themselves.
     neighbours : int
-        On a ring, all sites share one network that sees this many sites to each side. With 0, one network sees all.
+        On a ring or a grid, all sites share one network that sees this many sites to each side. On a smooth grid they
+        are several cells apart. With 0, one network sees all.
     calendar : bool
         Add the time of year to the inputs.
     spread : "auto", "state" or "constant"
@@ -57,6 +58,8 @@ class Recipe:
     pretrain : bool
         Train on free runs of the model first. On a short record, "auto" does so if that lowers the held-out loss.
         A free run has no filtered inputs, so ``inputs="filtered"`` turns this off.
+    guided : bool
+        On a grid, the network also reads the model's own run from the filter's mean, and learns to correct it.
 
     Examples
     --------
@@ -79,6 +82,7 @@ class Recipe:
     calendar: bool | None = None
     spread: str | None = None
     pretrain: bool | None = None
+    guided: bool | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -89,7 +93,7 @@ class Recipe:
                 object.__setattr__(self, name, whole(name, value, *_RANGES[name]))
         if self.learning_rate is not None:
             object.__setattr__(self, "learning_rate", positive("learning_rate", self.learning_rate))
-        for name in ("calendar", "pretrain"):
+        for name in ("calendar", "pretrain", "guided"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"{name} must be True or False, not {shown(getattr(self, name))}.")
         if self.network is not None and not callable(self.network):

@@ -57,13 +57,11 @@ class Trainer:
             held_out = self._held_out(job, rng)
             losses, best, weights, stale = [], math.inf, None, 0
             if self.pretrained:  # the record may have nothing to add
-                with torch.no_grad():
-                    best, weights = _loss(judged.eval()(held_out[0], 1), held_out[1], job)[1], weights_of(judged)
+                best, weights = self._judge(judged, held_out, job), weights_of(judged)
             for epoch in range(job.epochs):
                 network.train()
                 training_loss = self._epoch(job, network, judged, optimiser, rng)
-                with torch.no_grad():
-                    losses.append((training_loss, _loss(judged.eval()(held_out[0], 1), held_out[1], job)[1]))
+                losses.append((training_loss, self._judge(judged, held_out, job)))
                 stale = 0 if losses[-1][1] < best * (1 - _LEAST_GAIN) else stale + 1
                 if losses[-1][1] < best:
                     best, weights = losses[-1][1], weights_of(judged)
@@ -75,11 +73,27 @@ class Trainer:
             raise ValueError(f"Training diverged. Lower the recipe's learning_rate from {job.learning_rate:g}.")
         return Trained(weights, np.array(losses), best)
 
+    def _judge(self, network: nn.Module, held_out: tuple[Tensor, Tensor], job: Job) -> float:
+        """A grid's sites share their residuals, so there the scale counts too: it alone says where errors are large."""
+        with torch.no_grad():
+            objective, loss = _loss(outputs := network.eval()(held_out[0], 1), held_out[1], job)
+        return (
+            math.exp(min(objective - _SCALE_WEIGHT, 700))
+            if self.examples.encoder.chart and outputs.shape[2] > 1
+            else loss
+        )
+
     def _start_linear(self, network: LeadHeads, job: Job, rng: np.random.Generator) -> None:
-        encoder, ends = self.examples.encoder, job.fold.training_ends(job.segment, max(job.leads))
-        count = int(np.clip(_HELD_OUT_VALUES // (encoder.features + len(job.leads) * encoder.fields), 256, 1 << 15))
-        where = self._at(ends[np.arange(count) * len(ends) // count], rng)
-        network.start_linear(*self._tensors(where, job, 1, 1), network.past / min(len(ends) * encoder.sites, count))
+        encoder, ends = self.examples.encoder, self._ends(job)
+        size = encoder.features + len(job.leads) * encoder.fields
+        count = int(np.clip(_HELD_OUT_VALUES // size, 8192 if encoder.chart else 256, 1 << 15))
+        where, examples = self._at(ends[np.arange(count) * len(ends) // count], rng), len(ends) * encoder.sites
+        # A smooth field's forecast rests on small differences, which a penalty for `count` examples would hide.
+        length, examples = (encoder.layout.window, examples) if encoder.chart else (1, min(examples, count))
+        network.start_linear(*self._tensors(where, job, length, 1), network.past / examples)
+
+    def _ends(self, job: Job) -> np.ndarray:
+        return self.examples.usable(job.fold.training_ends(job.segment, max(job.leads)))
 
     def _epoch(
         self,
@@ -107,7 +121,7 @@ class Trainer:
 
     def _batches(self, job: Job, rng: np.random.Generator) -> Iterator[Where]:
         """The paper's epoch covers each trajectory once. Ours covers each time once, within limits."""
-        ends = job.fold.training_ends(job.segment, max(job.leads))
+        ends = self._ends(job)
         sites, members = self.examples.encoder.sites, len(self.examples.targets)
         if job.as_in_paper:
             count = math.ceil(len(ends) * members * sites / job.scored / job.batch_size)
@@ -119,14 +133,14 @@ class Trainer:
     def _held_out(self, job: Job, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         encoder = self.examples.encoder
         window = encoder.layout.window
-        ends = job.fold.held_out_ends(window, max(job.leads))
-        size = max(window * encoder.features, len(job.leads) * encoder.fields)
-        count = int(np.clip(_HELD_OUT_VALUES // size, 256, _HELD_OUT_EXAMPLES * (2 if encoder.sites > 1 else 1)))
+        ends = self.examples.usable(job.fold.held_out_ends(window, max(job.leads)))
+        size, most = max(window * encoder.features, len(job.leads) * encoder.fields), 1 + (encoder.sites > 1)
+        count = int(np.clip(_HELD_OUT_VALUES // size, 8192 if encoder.chart else 256, most * _HELD_OUT_EXAMPLES))
         return self._tensors(self._at(ends[np.arange(count) * len(ends) // count], rng), job, window, 1)
 
     def _at(self, ends: np.ndarray, rng: np.random.Generator) -> Where:
-        sizes = (len(self.examples.targets), self.examples.encoder.sites)
-        return Where(ends, *(rng.integers(size, size=len(ends)) for size in sizes))
+        live, member = self.examples.encoder.live, rng.integers(len(self.examples.targets), size=len(ends))
+        return Where(ends, member, live[rng.integers(len(live), size=len(ends))])
 
     def _tensors(self, where: Where, job: Job, length: int, scored: int) -> tuple[Tensor, Tensor]:
         encoder = self.examples.encoder
