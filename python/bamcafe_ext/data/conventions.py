@@ -19,7 +19,7 @@ _NAMES = {
     "valid_time": {"standard_name": "time", "long_name": "valid time"},
     "init": {"standard_name": "forecast_reference_time", "long_name": "start of the forecast"},
 }
-_IN_MONTHS = {"month": 1, "year": 12}
+_IN_MONTHS = {"month": 1.0, "year": 12.0}
 _IN_DAYS = {unit: 1 / count for unit, count in PER_DAY.items()}
 
 

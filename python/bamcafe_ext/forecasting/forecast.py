@@ -5,13 +5,17 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from bamcafe_ext._runtime.arguments import listed, unmasked, whole
+from bamcafe_ext._runtime.provenance import CONVENTIONS
+from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext._runtime.seeds import resolve_seed
 from bamcafe_ext._runtime.spill import extremes
 from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.conventions import start_of, with_cf_names
 from bamcafe_ext.forecasting.mixture import Mixture
 
 if TYPE_CHECKING:
@@ -55,10 +59,10 @@ class Forecast:
     ) -> None:
         starts = ("init",) if "init" in getattr(components, "dims", ()) else ()
         dims = (*starts, "lead", "member", "variable")
-        self.components = _part("components", components, dims, like=components)
+        self.attrs = dict(attrs or {})
+        self.components = with_cf_names(_part("components", components, dims, like=components), self.attrs)
         self.residuals = _part("residuals", residuals, ("residual", "lead", "variable"), like=components)
         self.scale = None if scale is None else _part("scale", scale, dims, like=components)
-        self.attrs = dict(attrs or {})
         if "valid_time" not in components.coords or set(components["valid_time"].dims) != {*starts, "lead"}:
             raise ValueError(f"components needs a valid_time coordinate over {(*starts, 'lead')}. Use assign_coords.")
         if self.scale is not None and extremes(self.scale.values)[0] < 0:
@@ -158,12 +162,33 @@ class Forecast:
         return result.transpose(..., *self._cells.dims).rename("probability").assign_attrs(self.attrs)
 
     def to_dataset(self) -> xr.Dataset:
-        """The parts, with ``mean``, ``std`` and the 5, 25, 50, 75 and 95% ``quantiles``, ready for ``to_netcdf``."""
+        """The parts, with ``mean``, ``std`` and the 5, 25, 50, 75 and 95% ``quantiles``, ready for ``to_netcdf``.
+
+        It follows the CF conventions, so a single forecast has its start as the variable ``init``.
+        """
         parts = {"components": self.components, "residuals": self.residuals, "scale": self.scale}
         summaries = {"mean": self.mean(), "std": self.std(), "quantiles": self.quantile(QUANTILES)}
         arrays = {name: array.variable for name, array in (parts | summaries).items() if array is not None}
-        dataset = xr.Dataset(arrays, self.components.coords).assign_coords(quantile=list(QUANTILES)).drop_attrs()
-        return dataset.assign_attrs({name: _writable(value) for name, value in self.attrs.items()})
+        arrays = {name: xr.Variable(array.dims, array.data) for name, array in arrays.items()}
+        if "init" not in self.components.coords and (start := start_of(self.components, self.attrs)) is not None:
+            arrays["init"] = start
+        attrs = {name: _writable(value) for name, value in self.attrs.items()} | {"Conventions": CONVENTIONS}
+        return xr.Dataset(arrays, self.components.coords, attrs).assign_coords(quantile=list(QUANTILES))
+
+    def to_frame(self, quantiles: ArrayLike = QUANTILES) -> pd.DataFrame:
+        """A tidy table, with one row for each start, lead, variable and quantile.
+
+        The columns are ``init``, ``lead``, ``valid_time``, ``variable``, ``quantile`` and ``value``. ``init`` is the
+        start, which a forecast that you built from parts may lack.
+        """
+        levels = np.atleast_1d(_numbers("quantiles", quantiles))
+        rows = levels.size * self._cells.size
+        require_memory(100 * rows, f"A table of {rows:,} rows", "Give fewer quantiles, or call quantile() instead.")
+        values = self.quantile(levels).rename("value")
+        if (start := start_of(self.components, self.attrs)) is not None:
+            values = values.assign_coords(init=start)
+        table = values.to_dataframe(dim_order=[*self._cells.dims, "quantile"]).reset_index()
+        return table.filter(["init", "lead", "valid_time", "variable", "quantile", "value"])
 
     def plot(self, variables: Sequence[str] | None = None, *, init: Any = None) -> "Figure":
         """A fan chart of `variables` (by default up to six), or maps of a field's mean and spread.

@@ -105,15 +105,19 @@ class Issuer:
 
 
 def provenance(present: Present, source: Source) -> dict[str, Any]:
-    clock, unit, drawn = present.record.clock, present.steps.clock.unit, present.problem.structure.drawn
+    drawn = present.problem.structure.drawn
     return attributes(
         model=repr(present.problem.model),
         **present.problem.settings.recorded(),
         source=source.kind,
         **source.recorded(),
-        step=present.steps.step,
-        step_unit=unit and unit.removeprefix("whole "),
-        last_observation=clock.spell(present.record.rows.labels[-1]),
-        **clock.recorded(),
+        **timing(present),
         **{"drawn": drawn} if drawn else {},
     )
+
+
+def timing(present: Present) -> dict[str, Any]:
+    """The attributes by which a forecast's start and leads are read."""
+    clock, unit = present.record.clock, present.steps.clock.unit
+    step = {"step": present.steps.step, "step_unit": unit and unit.removeprefix("whole ")}
+    return step | {"last_observation": clock.spell(present.record.rows.labels[-1])} | clock.recorded()
