@@ -14,12 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from bamcafe_ext._runtime.atomic import replacing
+from bamcafe_ext._runtime.netcdf import opened_netcdf
 from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext._runtime.resources import require_memory
-from bamcafe_ext.data.tables.netcdf import LIBRARY_LOCK, check_heaps
 from bamcafe_ext.storage import migrations
 
 FORMAT, FORMAT_VERSION = "bamcafe-forecaster", 2
@@ -35,14 +34,15 @@ def write_archive(path: Path, state: Mapping[str, Any], seed: int) -> None:
     arrays: dict[str, np.ndarray] = {}
     text, arrays = json.dumps(_without_arrays(state, "", arrays)), dict(sorted(arrays.items()))
     attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "version": VERSION, "seed": seed}
-    dataset = xr.Dataset(
-        {name: ([f"{name}.{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()},
-        attrs=attrs | {"description": text, "sha256": _digest(text, arrays)},
-    )
-    with replacing(path) as temporary, LIBRARY_LOCK:
+    with replacing(path) as temporary:
         temporary.touch()  # the system names the cause of a refusal, and the library does not
         try:
-            dataset.to_netcdf(temporary, engine="netcdf4")
+            with opened_netcdf(temporary) as dataset:
+                dataset.setncatts(attrs | {"description": text, "sha256": _digest(text, arrays)})
+                for name, array in arrays.items():
+                    axes = [dataset.createDimension(f"{name}.{axis}", size) for axis, size in enumerate(array.shape)]
+                    fill = np.nan if array.dtype.kind == "f" else None
+                    dataset.createVariable(name, array.dtype, axes, fill_value=fill)[...] = array
         except (RuntimeError, PermissionError) as error:  # all that the library says of a full disk
             raise OSError(f"{path} could not be written ({error}). Check that the disk has room.") from None
 
@@ -102,8 +102,6 @@ def _without_arrays(state: Mapping[str, Any], prefix: str, arrays: dict[str, np.
 
 
 def _read(path: Path) -> tuple[int, str, dict[str, np.ndarray]]:
-    import netCDF4
-
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Give the forecaster.nc that save wrote.")
     with path.open("rb") as file:
@@ -113,8 +111,7 @@ def _read(path: Path) -> tuple[int, str, dict[str, np.ndarray]]:
         file.seek(0)
         content = file.read()
     try:
-        check_heaps(content)
-        with LIBRARY_LOCK, netCDF4.Dataset("forecaster", memory=content) as dataset:
+        with opened_netcdf(content) as dataset:
             return _contents(dataset, path)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None

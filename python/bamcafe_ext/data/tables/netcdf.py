@@ -1,13 +1,14 @@
 """A NetCDF file to a record."""
 
 import math
-import re
-import struct
-import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import product
 from typing import Any
 
 import numpy as np
+
+from bamcafe_ext._runtime.netcdf import opened_netcdf
 
 from .dates import from_counts, interpret_numbers, parse_dates
 from .reading import Column, Reading, Record, position_of
@@ -15,11 +16,10 @@ from .refusals import CELLS, COLUMNS, ROWS, OverridableError, counted, damage_re
 from .spelling import time_role
 from .table import distinct, renamed
 
-LIBRARY_LOCK = threading.Lock()  # the NetCDF C library is not thread-safe
 _DAMAGED = "The file is not readable NetCDF; it may be damaged or cut short ({}). Download or write it again."
 
 
-class _Variable:
+class Variable:
     """A variable's description, read at once, and its values, read on demand."""
 
     def __init__(self, variable: Any) -> None:
@@ -50,54 +50,37 @@ class _Variable:
             return [b"".join(row).decode() for row in values] if values.ndim == 2 else [str(text) for text in values]
 
 
-def read_netcdf(content: bytes, reading: Reading) -> Record:
-    import netCDF4
-
-    # From memory, the library reports a file that is cut short; from a path, it makes up zeros for the lost part.
-    with LIBRARY_LOCK:
+@contextmanager
+def variables_in(content: bytes) -> Iterator[dict[str, Variable]]:
+    with ExitStack() as stack:
         with damage_reported(_DAMAGED):
-            check_heaps(content)
-            dataset = netCDF4.Dataset("table", memory=content)
-        try:
-            with damage_reported(_DAMAGED):
-                is_wrapped = not dataset.variables and len(dataset.groups) == 1
-                group = next(iter(dataset.groups.values())) if is_wrapped else dataset
-                variables = {name: _Variable(each) for name, each in group.variables.items()}
-            reading.add("format", "NetCDF.")
-            return _record(variables, reading)
-        finally:
-            with damage_reported(_DAMAGED):
-                dataset.close()
+            dataset = stack.enter_context(opened_netcdf(content))
+            is_wrapped = not dataset.variables and len(dataset.groups) == 1
+            group = next(iter(dataset.groups.values())) if is_wrapped else dataset
+            variables = {name: Variable(each) for name, each in group.variables.items()}
+        yield variables
+        with damage_reported(_DAMAGED):
+            stack.close()
 
 
-def check_heaps(content: bytes) -> None:
-    """Refuse a damaged HDF5 global heap, on which the library loops for ever."""
-    end = 0
-    for heap in re.finditer(rb"GCOL\x01\x00\x00\x00(.{4})\x00{4}", content, re.DOTALL):
-        if heap.start() < end:
-            continue
-        at, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
-        while at + 16 <= end:
-            # Each object has a 16-byte head. Object 0 is the free space, whose size includes its head.
-            index, size = struct.unpack_from("<H6xQ", content, at)
-            step = size if index == 0 else 16 + (size + 7) // 8 * 8
-            if step < 16 or at + step > end:
-                raise ValueError("an HDF5 heap is inconsistent")
-            at += step
-
-
-def _record(variables: dict[str, _Variable], reading: Reading) -> Record:
-    time, dimension, length = _time_axis(variables, reading.overrides.time)
+def read_netcdf(variables: dict[str, Variable], reading: Reading) -> Record:
+    reading.add("format", "NetCDF.")
+    time, dimension, length = time_axis(variables, reading.overrides.time)
     ROWS.check(length)
     if length == 0:
         raise ValueError(f"The dimension {quoted(dimension)} is empty, so there are no rows of data.")
     series = _series(variables, time, dimension, reading)
     COLUMNS.check(sum(math.prod(variable.shape) // length for variable in series))
     CELLS.check(sum(math.prod(variable.shape) for variable in series))
-    record = Record(_times(time, length, reading), {})
-    names, columns = [], []
+    times = times_of(time, length, variables, reading)
+    names, columns, is_timed = [], [], np.isfinite(times)
     for variable in series:
         values = np.moveaxis(variable.numbers(), variable.dimensions.index(dimension), 0).reshape(length, -1)
+        if not is_timed.any() or np.isfinite(values[~is_timed]).any():
+            raise OverridableError(
+                f"Row {is_timed.argmin() + 1} along {quoted(dimension)} has a missing or invalid time, and "
+                f"{quoted(variable.name)} has values without one. Correct it, or number the rows with time=False."
+            )
         reading.mark_counts["infinity"] += int(np.isinf(values).sum())
         if unknown := int(np.isnan(values).sum()):
             fill = variable.attributes.get("_FillValue", variable.attributes.get("missing_value", "nan"))
@@ -105,13 +88,15 @@ def _record(variables: dict[str, _Variable], reading: Reading) -> Record:
             reading.mark_counts["the fill value" + ("" if fill == "nan" else f" {quoted(fill)[1:-1]}")] += filled
             reading.mark_counts["NaN"] += unknown - filled
         names += _column_names(variable, dimension, variables, is_alone=len(series) == 1)
-        columns += list(np.where(np.isinf(values), np.nan, values).T)
-    record.columns = dict(zip(distinct(renamed(names, reading.overrides.names)), columns, strict=True))
+        columns += list(np.where(np.isinf(values), np.nan, values)[is_timed].T)
     reading.add("layout", f"{counted(len(series), 'variable')} along the dimension {quoted(dimension)}.")
-    return record
+    if not is_timed.all():
+        reading.add("skipped", f"{counted(int((~is_timed).sum()), 'row')} with no time and no values.")
+    names = distinct(renamed(names, reading.overrides.names))
+    return Record(times[is_timed], dict(zip(names, columns, strict=True)))
 
 
-def _time_axis(variables: dict[str, _Variable], chosen: list[Column] | None) -> tuple[_Variable | None, str, int]:
+def time_axis(variables: dict[str, Variable], chosen: list[Column] | None) -> tuple[Variable | None, str, int]:
     """The time variable, if there is one, and the name and length of its dimension."""
     lines = {name: v for name, v in variables.items() if len(v.shape) == 1 or (v.dimensions and v.is_text)}
     if chosen:
@@ -140,9 +125,7 @@ def _time_axis(variables: dict[str, _Variable], chosen: list[Column] | None) -> 
     )
 
 
-def _series(
-    variables: dict[str, _Variable], time: _Variable | None, dimension: str, reading: Reading
-) -> list[_Variable]:
+def _series(variables: dict[str, Variable], time: Variable | None, dimension: str, reading: Reading) -> list[Variable]:
     bounds = {v.attributes.get(key) for v in variables.values() for key in ("bounds", "climatology")}
     series = {
         name: variable
@@ -166,29 +149,43 @@ def _series(
     return chosen
 
 
-def _times(time: _Variable | None, length: int, reading: Reading) -> np.ndarray:
+def times_of(time: Variable | None, length: int, variables: dict[str, Variable], reading: Reading) -> np.ndarray:
+    """One date or number for each row, with NaT or NaN for a row that has none."""
     if time is None:
         reading.add("times", "The rows are numbered from 0.")
         return np.arange(length, dtype=float)
     reading.add("times", f"From the variable {quoted(time.name)}.")
     if not time.is_numeric or reading.overrides.has_pattern:
         labels = [f"{number:.15g}" for number in time.numbers()] if time.is_numeric else time.labels()
-        times = parse_dates(labels, range(1, len(labels) + 1), reading)
+        return parse_dates((labels + [""] * length)[:length], range(1, length + 1), reading)
+    numbers, units = time.numbers(), reading.overrides.time_format or time.attributes.get("units", "")
+    if not (is_timed := np.isfinite(numbers)).any():
+        return numbers
+    if " since " in units:
+        numbers = _inside_bounds(numbers, time, variables, reading)
+        known = from_counts(numbers[is_timed], units, time.attributes.get("calendar", "standard"), reading)
     else:
-        times, units = time.numbers(), reading.overrides.time_format or time.attributes.get("units", "")
-        if np.isfinite(times).all() and " since " in units:
-            times = from_counts(times, units, time.attributes.get("calendar", "standard"), reading)
-        elif np.isfinite(times).all():
-            heading = f"{time.name} ({units})" if units else time.name
-            times = interpret_numbers(times, heading, reading)
-    if len(times) != length or not np.isfinite(times).all():
-        raise OverridableError(
-            f"{quoted(time.name)} has a missing or invalid time. Correct it, or choose another time=."
-        )
+        known = interpret_numbers(numbers[is_timed], f"{time.name} ({units})" if units else time.name, reading)
+    times = np.full(length, None, known.dtype)
+    times[is_timed] = known
     return times
 
 
-def _column_names(variable: _Variable, dimension: str, variables: dict[str, _Variable], *, is_alone: bool) -> list[str]:
+def _inside_bounds(stamps: np.ndarray, time: Variable, variables: dict[str, Variable], reading: Reading) -> np.ndarray:
+    """A mean that is stamped at the end of its interval would be taken for the next month or day."""
+    names = (time.attributes.get("bounds"), f"{time.name}_bnds", f"{time.name}_bounds")
+    bounds = next((variables[name] for name in names if name in variables), None)
+    methods = [method for variable in variables.values() if (method := variable.attributes.get("cell_methods"))]
+    are_instants = methods and all(f"{time.name}: point" in method for method in methods)
+    if bounds is None or not bounds.is_numeric or bounds.shape != (len(stamps), 2) or are_instants:
+        return stamps
+    starts, ends = np.sort(bounds.numbers(), axis=1).T
+    if (is_outside := (starts < ends) & ((stamps >= ends) | (stamps < starts))).any():
+        reading.add("times", f"Stamps at the end of their bounds in {quoted(bounds.name)} were moved to the start.")
+    return np.where(is_outside, starts, stamps)
+
+
+def _column_names(variable: Variable, dimension: str, variables: dict[str, Variable], *, is_alone: bool) -> list[str]:
     """One name for each point of the variable's other dimensions, in the order of its values."""
     axes, is_named = [], False
     for other, length in zip(variable.dimensions, variable.shape, strict=True):

@@ -14,7 +14,7 @@ from .cells import read_text
 from .dates import DATES
 from .interpretation import interpret
 from .missing import blank_marks
-from .netcdf import read_netcdf
+from .netcdf import read_netcdf, variables_in
 from .reading import Choices, Reading, Record, checked_overrides
 from .refusals import FILE_BYTES, OverridableError, counted, quoted, suggestion
 from .table import build_table
@@ -208,7 +208,8 @@ def _read_record(content: bytes, reading: Reading) -> Record:
         if getattr(reading.overrides, key) is not None:
             raise ValueError(f"{key}= does not apply to a file in {file_format} format. Leave it out.")
     if file_format == "netcdf":
-        return read_netcdf(content, reading)
+        with variables_in(content) as variables:
+            return read_netcdf(variables, reading)
     rows = read_text(content, reading) if file_format == "text" else read_sheet(content, reading)
     return interpret(build_table(rows, reading), reading)
 
