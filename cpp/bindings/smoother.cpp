@@ -4,7 +4,6 @@
 #include <array>
 #include <memory>
 #include <optional>
-#include <tuple>
 #include <utility>
 
 #include "arguments.hpp"
@@ -13,7 +12,6 @@ namespace bamcafe::bindings {
 namespace {
 
 using PlainSparse = std::vector<std::vector<std::pair<Index, double>>>;
-using PlainLocalization = std::tuple<std::vector<std::vector<Index>>, PlainSparse, std::vector<Index>>;
 
 Sparse to_sparse(const PlainSparse& plain, Index columns) {
   Sparse sparse;
@@ -27,12 +25,61 @@ Sparse to_sparse(const PlainSparse& plain, Index columns) {
   return sparse;
 }
 
-Localization to_localization(const PlainLocalization& plain, Index variables, Index columns) {
-  const auto& [domains, tapers, order] = plain;
-  require(domains.size() == tapers.size(), "Each domain needs its tapers.");
-  for (const auto& domain : domains) require_below(domain, variables, "A domain's variable");
-  require_below(order, columns, "A column");
-  return {domains, to_sparse(tapers, columns), order};
+/// `given` is None, or a Localization of assimilation/localization.py.
+Localization to_localization(const py::object& given, Index variables, const Observer& observer) {
+  if (given.is_none()) return {};
+  const auto indices = [&](const char* name, Index limit) {
+    auto found = given.attr(name).cast<std::vector<Index>>();
+    require_below(found, limit, name);
+    return found;
+  };
+  const auto period = given.attr("period").cast<std::vector<double>>();
+  const auto places = [&](const char* name, Index count) {
+    const auto array = given.attr(name).cast<Array<double>>();
+    require_shape(array, {count, length(period)}, name);
+    Places found = Eigen::Map<const Places>(array.data(), count, length(period));
+    require(found.allFinite(), "A position is not finite.");
+    return found;
+  };
+  const Index count = length(given.attr("centres").cast<py::sequence>());
+  Domains domains{
+      std::vector<std::vector<Index>>(count), places("centres", count),
+      places("half_widths", count),           Eigen::Map<const Eigen::VectorXd>(period.data(), length(period)),
+      given.attr("radius").cast<double>(),    given.attr("is_boxcar").cast<bool>()};
+  const auto rows = indices("rows", variables), domain_of = indices("domains", count);
+  require(rows.size() == domain_of.size(), "Each row needs its domain.");
+  for (Index i = 0; i < length(rows); ++i) domains.variables[domain_of[i]].push_back(rows[i]);
+  Anchors anchors{indices("columns", observer.columns()), {}, indices("order", observer.columns())};
+  anchors.places = places("anchors", length(anchors.columns));
+  const bool is_scattered = !observer.field().rows.empty();
+  require(domains.radius > 0 && !period.empty() && anchors.columns.empty() == is_scattered &&
+              (!is_scattered || period.size() <= 2),
+          "The localisation does not suit the record.");
+  return {std::move(domains), std::move(anchors)};
+}
+
+/// `given` is None, or the ensemble's row for each site, over (y, x).
+ScatteredField to_field(const py::object& given, Index variables) {
+  if (given.is_none()) return {};
+  const auto array = given.cast<Array<Index>>();
+  require(array.ndim() == 2 && array.size() > 0, "A scattered field has two axes.");
+  ScatteredField field{{array.data(), array.data() + array.size()}, array.shape(1)};
+  require_below(field.rows, variables, "A site's row");
+  return field;
+}
+
+/// The places of a scattered record's values, each of which is on the field.
+const double* checked_places(const std::optional<Array<double>>& places, const Array<double>& values,
+                             const ScatteredField& field) {
+  require(places.has_value() != field.rows.empty(), "Places go with a scattered field.");
+  if (!places) return nullptr;
+  require_shape(*places, {values.shape(0), values.shape(1), 2}, "places");
+  for (Index i = 0; i < values.size(); ++i) {
+    const double y = places->data()[2 * i], x = places->data()[2 * i + 1];
+    if (!std::isnan(values.data()[i]) && !(y >= 0 && y < double(field.height()) && x >= 0 && x < double(field.width)))
+      throw std::invalid_argument("A place is outside the field.");
+  }
+  return places->data();
 }
 
 template <class T>
@@ -97,8 +144,8 @@ typename Propagator<T>::External to_external(const py::object& move, const Equat
 
 template <class T>
 std::unique_ptr<Smoother<T>> make(const std::shared_ptr<Equation>& equation, const PlainSparse& weights,
-                                  const std::optional<Array<double>>& correlation,
-                                  const PlainLocalization& localization, const py::kwargs& given) {
+                                  const std::optional<Array<double>>& correlation, const py::object& localization,
+                                  const py::kwargs& given) {
   require(equation && equation->outputs() == equation->variables(), "The smoother needs a model.");
   const SmootherSettings settings = to_settings(given, *equation);
   const Index columns = length(weights);
@@ -108,9 +155,11 @@ std::unique_ptr<Smoother<T>> make(const std::shared_ptr<Equation>& equation, con
     require_shape(*correlation, {columns, columns}, "correlation");
     matrix = Eigen::Map<const Eigen::MatrixXd>(correlation->data(), columns, columns);
   }
-  return std::make_unique<Smoother<T>>(
-      equation, settings, Observer(to_sparse(weights, equation->rows()), matrix, settings.members),
-      to_localization(localization, equation->rows(), columns), to_external<T>(given["move"], *equation));
+  Observer observer(to_sparse(weights, equation->rows()), matrix, settings.members,
+                    to_field(given["field"], equation->first_draw()));
+  Localization local = to_localization(localization, equation->rows(), observer);
+  return std::make_unique<Smoother<T>>(equation, settings, std::move(observer), std::move(local),
+                                       to_external<T>(given["move"], *equation));
 }
 
 /// The arrays (samples, mean, std) that describe an ensemble at several times.
@@ -144,8 +193,8 @@ class Summaries {
 /// skipped.
 template <class T>
 py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<double>& values,
-              const Array<double>& error_std, const py::tuple& filtered_arrays, const py::tuple& smoothed_arrays,
-              const py::object& progress) {
+              const Array<double>& error_std, const std::optional<Array<double>>& places,
+              const py::tuple& filtered_arrays, const py::tuple& smoothed_arrays, const py::object& progress) {
   const SmootherSettings& settings = smoother.settings();
   const auto legs = to_legs(leg_rows, smoother.inputs());
   const Index rows = count_saved(legs), columns = smoother.columns();
@@ -158,7 +207,8 @@ py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<
   Array<bool> skipped({rows, columns});
   double* factors = inflation.mutable_data();
   bool* left_out = skipped.mutable_data();
-  const ObservedRow first{values.data(), error_std.data(), innovation.mutable_data(), innovation_std.mutable_data()};
+  const ObservedRow first{values.data(), error_std.data(), innovation.mutable_data(), innovation_std.mutable_data(),
+                          checked_places(places, values, smoother.field())};
   double* likelihoods = log_likelihood.mutable_data();
   double* sizes = effective_size.mutable_data();
   const Leg* leg = legs.data();
@@ -167,7 +217,8 @@ py::tuple run(Smoother<T>& smoother, const Array<double>& leg_rows, const Array<
   run_released(settings.threads, progress.is_none() ? progress : py::object(report), [&](Team& team) {
     for (Index i = 0; i < rows; done = ++i) {
       const Index at = i * columns;
-      const ObservedRow row{first.values + at, first.error_std + at, first.innovation + at, first.innovation_std + at};
+      const ObservedRow row{first.values + at, first.error_std + at, first.innovation + at, first.innovation_std + at,
+                            places ? first.places + 2 * at : nullptr};
       likelihoods[i] = smoother.cycle(leg, row, filtered[i], smoothed[std::max<Index>(i - waiting, 0)], team);
       sizes[i] = smoother.effective_size();
       factors[i] = smoother.inflation();

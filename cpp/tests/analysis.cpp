@@ -1,5 +1,6 @@
 // The matrix routines, the analysis and the smoother, against the textbook formulas in dense Eigen.
 #include <Eigen/Eigenvalues>
+#include <array>
 #include <cmath>
 #include <limits>
 #include <memory>
@@ -133,7 +134,10 @@ class Twin {
     smoother.state().view() = random_matrix(sites, members, 8).template cast<T>();
   }
 
-  static double taper(Index site, Index column) { return std::max(0.0, 1 - double(std::abs(site - 2 * column)) / 4); }
+  /// Gaspari and Cohn's function of half-width 2, at whole distances.
+  static double taper(Index site, Index column) {
+    return std::array{1.0, 263.0 / 384, 5.0 / 24, 19.0 / 1152, 0.0}[std::min<Index>(std::abs(site - 2 * column), 4)];
+  }
 
   /// Returns the log-likelihood, and leaves the members of the time before in `smoothed`.
   double cycle(const Dense& values, const Leg& leg = {}) {
@@ -175,15 +179,14 @@ class Twin {
   }
 
   static Localization localization(Index sites) {
-    Localization chosen;
-    chosen.order = indices(sites / 2);
+    Domains domains{{}, Places(sites, 1), Places::Zero(sites, 1), Eigen::VectorXd::Zero(1), 2, false};
+    Anchors anchors{indices(sites / 2), Places(sites / 2, 1), indices(sites / 2)};
     for (Index site = 0; site < sites; ++site) {
-      chosen.variables.push_back({site});
-      chosen.tapers.rows.emplace_back();
-      for (const Index column : chosen.order)
-        if (taper(site, column) > 0) chosen.tapers.rows.back().push_back({column, taper(site, column)});
+      domains.variables.push_back({site});
+      domains.centres(site, 0) = double(site);
+      if (site % 2 == 0) anchors.places(site / 2, 0) = double(site);
     }
-    return chosen;
+    return {domains, anchors};
   }
 };
 
@@ -252,6 +255,37 @@ TEST(the_smoother_does_not_depend_on_the_threads) {
     for (const Method method : {Method::kSquareRoot, Method::kPerturbed}) {
       check_threads<double>(local, method);
       check_threads<float>(local, method);
+    }
+  }
+}
+
+TEST(buckets_find_the_scattered_values_that_a_full_search_does) {
+  constexpr Index kHeight = 14, kWidth = 23, kValues = 60, kMembers = 4;
+  const Places places =
+      (random_matrix(kValues, 2, 3).array().sin() + 1).rowwise() * Eigen::Array2d(6.4, 11.4).transpose();
+  Observer observer({std::vector<Localization::Near>(kValues)}, {}, kMembers, {indices(kHeight * kWidth), kWidth});
+  std::vector<double> values(kValues, 1), unused(2 * kValues);
+  values[7] = kMissing;
+  Matrix<double> state(kHeight * kWidth, kMembers);
+  state.view() = random_matrix(kHeight * kWidth, kMembers, 4);
+  Team team(1);
+  observer.observe(state, {values.data(), values.data(), unused.data(), unused.data() + kValues, places.data()}, team);
+  for (const double radius : {0.3, 2.0, 5.0, 11.0, 1e300}) {
+    const Places centres = places.topRows(20).array().floor();
+    Localization localization(
+        {{20, {0}}, centres, Places::Constant(20, 2, 0.5), Eigen::Vector2d(0, kWidth), radius, true}, {});
+    localization.follow(observer);
+    for (Index domain = 0; domain < 20; ++domain) {
+      std::vector<Index> found, expected;
+      Localization::Near near;
+      for (const auto& entry : localization.near(domain, near)) found.push_back(entry.index);
+      std::sort(found.begin(), found.end());
+      for (const Index column : observer.present()) {
+        const Eigen::Array2d apart = (places.row(column) - centres.row(domain)).cwiseAbs();
+        const double x = std::min(apart[1], kWidth - apart[1]);
+        if (std::hypot(std::max(apart[0] - 0.5, 0.0), std::max(x - 0.5, 0.0)) <= radius) expected.push_back(column);
+      }
+      CHECK(found == expected);
     }
   }
 }

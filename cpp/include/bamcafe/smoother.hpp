@@ -56,7 +56,7 @@ class Smoother {
         state_(rows_needed(), settings_.members),
         analysis_(std::move(localization), settings_.method, state_.rows(), settings_.threads),
         propagator_(*equation_, settings_.stepping, settings_.members, settings_.threads, std::move(external)),
-        gate_(settings_.limits),
+        gate_(settings_.limits, !observer_.field().rows.empty()),
         inflation_(settings_.members, settings_.method, equation_->has_noise()),
         spreads_(settings_.variables),
         unused_(2 * observer_.columns()),
@@ -64,8 +64,7 @@ class Smoother {
         place_(state_.rows(), -1),
         bound_(state_.rows(), nullptr) {
     for (Index i = 0; i < length(settings_.kept); ++i) place_[settings_.kept[i]] = i;
-    if (state_.rows() > settings_.variables)
-      sensors_.emplace(*equation_, observer_.weights(), settings_.kept, settings_.threads);
+    if (state_.rows() > settings_.variables) sensors_.emplace(*equation_, observer_, settings_.kept, settings_.threads);
     if (settings_.particles) particles_.emplace(settings_.members);
     if (settings_.iterates) iterations_.emplace(*equation_);
     for (const Bound& bound : equation_->rules().bounds)
@@ -74,6 +73,7 @@ class Smoother {
 
   [[nodiscard]] const SmootherSettings& settings() const { return settings_; }
   [[nodiscard]] Index columns() const { return observer_.columns(); }
+  [[nodiscard]] const ScatteredField& field() const { return observer_.field(); }
   [[nodiscard]] Index cycles() const { return cycles_; }
   [[nodiscard]] Index inputs() const { return equation_->inputs(); }
   /// Of the last cycle's weights, before resampling.
@@ -130,7 +130,8 @@ class Smoother {
       observer_.observe(state_, as_normal(state_, row, *last, team), team);
       const double* fewer = gate_.filter(row);
       // The innovations stay those of this first look.
-      row = {fewer != nullptr ? fewer : row.values, row.error_std, unused_.data(), unused_.data() + columns()};
+      row = {fewer != nullptr ? fewer : row.values, row.error_std, unused_.data(), unused_.data() + columns(),
+             row.places};
       if (fewer != nullptr) observer_.observe(state_, as_normal(state_, row, *last, team), team);
       if (observer_.count() == 0) {
         analysis_.catch_up(team);
@@ -167,6 +168,7 @@ class Smoother {
   [[nodiscard]] Index rows_needed() const {
     bool derived = false;
     for (const Index row : settings_.kept) derived = derived || row >= settings_.variables;
+    for (const Index row : observer_.field().rows) derived = derived || row >= settings_.variables;
     for (const auto& terms : observer_.weights().rows)
       for (const auto& term : terms) derived = derived || term.index >= settings_.variables;
     return derived ? equation_->rows() : settings_.variables;

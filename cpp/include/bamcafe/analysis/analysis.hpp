@@ -7,19 +7,12 @@
 #include <utility>
 #include <vector>
 
+#include "bamcafe/analysis/localization.hpp"
 #include "bamcafe/analysis/observer.hpp"
 #include "bamcafe/analysis/transform.hpp"
 #include "bamcafe/team.hpp"
 
 namespace bamcafe {
-
-/// Each domain is analysed alone, with the error variance of each observation divided by its taper.
-/// With no domains, the analysis is global.
-struct Localization {
-  std::vector<std::vector<Index>> variables;  // of each domain
-  Sparse tapers;                              // a row for each domain, over the columns
-  std::vector<Index> order;                   // the columns, with neighbours together
-};
 
 template <class T>
 class Analysis {
@@ -29,10 +22,10 @@ class Analysis {
         method_(method),
         variables_(variables),
         domain_of_(variables),
-        surprises_(std::max<Index>(length(localization_.variables), 1)),
+        surprises_(std::max<Index>(localization_.size(), 1)),
         workspaces_(threads) {
-    for (Index domain = 0; domain < length(localization_.variables); ++domain)
-      for (const Index variable : localization_.variables[domain])
+    for (Index domain = 0; domain < localization_.size(); ++domain)
+      for (const Index variable : localization_.variables(domain))
         if (variable < variables) domain_of_[variable] = domain;
   }
 
@@ -49,14 +42,14 @@ class Analysis {
   /// A square-root update of all the rows at once, which `undo` can take back on others.
   template <class RowsOf>
   void try_out(const Observer& observer, Index total_rows, Team& team, const RowsOf& rows_of) {
-    tried_.resize(localization_.variables.size());
+    tried_.resize(localization_.size());
     const Method method = std::exchange(method_, Method::kSquareRoot);
     update(observer, total_rows, rows_of, team);
     method_ = method;
     catch_up(team);
   }
 
-  [[nodiscard]] bool is_global() const { return localization_.variables.empty(); }
+  [[nodiscard]] bool is_global() const { return localization_.size() == 0; }
 
   /// Any global transform, on all the rows at once.
   template <class RowsOf>
@@ -104,7 +97,7 @@ class Analysis {
     Transform transform{kConditionLimit};
     Updater<T> updater;
     Evidence evidence;
-    std::vector<Sparse::Entry> chosen;
+    Localization::Near near, chosen;
     std::vector<T*> rows;
     Index revision = -1;  // of the global transform that `updater` holds
   };
@@ -145,11 +138,12 @@ class Analysis {
 
   template <class RowsOf>
   double update_locally(const Observer& observer, Index total_rows, const RowsOf& rows_of, Team& team) {
+    localization_.follow(observer);
     ordered_.clear();
-    for (const Index column : localization_.order)
+    for (const Index column : localization_.order())
       if (observer.place(column) >= 0) ordered_.push_back({observer.place(column), 1});
     const Index count = length(ordered_), blocks = divide_up(count, kLikelihoodBlock);
-    const Index domains = length(localization_.variables);
+    const Index domains = localization_.size();
     misfits_.resize(blocks);
     const double work = 4 * double((total_rows + 16 * domains) * observer.evidence().anomalies.columns());
     team.for_each(blocks + domains, work, [&](Index task, int thread) {
@@ -170,8 +164,8 @@ class Analysis {
     surprises_[domain] = {};
     if (!tried_.empty()) tried_[domain].right.reshape(0, 0);
     space.chosen.clear();
-    for (const auto& [column, taper] : localization_.tapers.rows[domain])
-      if (observer.place(column) >= 0) space.chosen.push_back({observer.place(column), std::sqrt(taper)});
+    for (const auto& [column, weight] : localization_.near(domain, space.near))
+      if (observer.place(column) >= 0) space.chosen.push_back({observer.place(column), weight});
     if (space.chosen.empty()) return;
     select(observer.evidence(), space.chosen, method_ == Method::kPerturbed, space.evidence);
     space.transform.compute(space.evidence, method_, false);
@@ -183,7 +177,7 @@ class Analysis {
   template <class RowsOf>
   void apply_locally(Index domain, const Factors& factors, const RowsOf& rows_of, Workspace& space) const {
     space.rows.clear();
-    for (const Index variable : localization_.variables[domain]) rows_of(variable, space.rows);
+    for (const Index variable : localization_.variables(domain)) rows_of(variable, space.rows);
     space.updater.set(factors);
     space.updater.apply(space.rows.data(), length(space.rows));
   }

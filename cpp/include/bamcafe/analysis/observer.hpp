@@ -25,17 +25,39 @@ struct Sparse {
 
 /// One row of a record. A value that is NaN was not observed.
 struct ObservedRow {
-  const double* values;     // (column)
-  const double* error_std;  // (column)
-  double* innovation;       // (column), a result
-  double* innovation_std;   // (column), a result: the innovation's size if model and errors are right
+  const double* values;            // (column)
+  const double* error_std;         // (column)
+  double* innovation;              // (column), a result
+  double* innovation_std;          // (column), a result: the innovation's size if model and errors are right
+  const double* places = nullptr;  // (column, 2) as (y, x), if the record is scattered
+};
+
+/// The field that a scattered record measures. Each value is interpolated between the four sites round its place.
+struct ScatteredField {
+  std::vector<Index> rows;  // of the ensemble, site by site; none for an ordinary record
+  Index width = 0;
+
+  [[nodiscard]] Index height() const { return length(rows) / width; }
+
+  /// A place past the last site lies between it and the first.
+  void interpolate(double y, double x, std::vector<Sparse::Entry>& terms) const {
+    const double down = y - std::floor(y), right = x - std::floor(x);
+    terms.clear();
+    for (const Index dy : {0, 1}) {
+      for (const Index dx : {0, 1}) {
+        const double weight = (dy == 1 ? down : 1 - down) * (dx == 1 ? right : 1 - right);
+        if (weight > 0) terms.push_back({rows[(Index(y) + dy) % height() * width + (Index(x) + dx) % width], weight});
+      }
+    }
+  }
 };
 
 class Observer {
  public:
   /// `weights` has a row for each column, over the variables. `correlation` is over the columns, or empty.
-  Observer(Sparse weights, Eigen::MatrixXd correlation, Index members)
+  Observer(Sparse weights, Eigen::MatrixXd correlation, Index members, ScatteredField field = {})
       : weights_(std::move(weights)),
+        field_(std::move(field)),
         correlation_(std::move(correlation)),
         members_(members),
         place_(weights_.rows.size()),
@@ -44,7 +66,10 @@ class Observer {
 
   [[nodiscard]] Index columns() const { return length(weights_.rows); }
   [[nodiscard]] const Sparse& weights() const { return weights_; }
-  /// The number of columns that the row has.
+  [[nodiscard]] const ScatteredField& field() const { return field_; }
+  /// The columns that the row has, and for a scattered record their (y, x).
+  [[nodiscard]] const std::vector<Index>& present() const { return present_; }
+  [[nodiscard]] const std::vector<double>& places() const { return places_; }
   [[nodiscard]] Index count() const { return length(present_); }
   /// A column's row in the evidence, or -1.
   [[nodiscard]] Index place(Index column) const { return place_[column]; }
@@ -68,6 +93,12 @@ class Observer {
       place_[column] = std::isnan(row.values[column]) ? -1 : count();
       if (place_[column] >= 0) present_.push_back(column);
       row.innovation[column] = row.innovation_std[column] = std::numeric_limits<double>::quiet_NaN();
+    }
+    places_.clear();
+    for (Index i = 0; row.places != nullptr && i < count(); ++i) {
+      const double* place = row.places + 2 * present_[i];
+      places_.insert(places_.end(), place, place + 2);
+      field_.interpolate(place[0], place[1], weights_.rows[present_[i]]);
     }
     evidence_.anomalies.reshape(count(), members_);
     evidence_.innovation.resize(count());
@@ -142,6 +173,8 @@ class Observer {
   }
 
   Sparse weights_;
+  ScatteredField field_;
+  std::vector<double> places_;
   Eigen::MatrixXd correlation_;
   Index members_;
   std::vector<Index> present_, place_, factored_;

@@ -22,12 +22,14 @@ template <class T>
 class Sensors {
  public:
   /// A column has a law if its one weight is on that law's row.
-  Sensors(const Equation& equation, const Sparse& weights, std::vector<Index> kept, int threads)
+  Sensors(const Equation& equation, const Observer& observer, std::vector<Index> kept, int threads)
       : equation_(equation),
         laws_(equation.rules().laws),
         column_(laws_.size(), -1),
         used_(std::move(kept)),
         readouts_(threads) {
+    const Sparse& weights = observer.weights();
+    used_.insert(used_.end(), observer.field().rows.begin(), observer.field().rows.end());
     for (Index column = 0; column < length(weights.rows); ++column) {
       const auto& terms = weights.rows[column];
       has_law_.push_back(terms.size() == 1 && terms[0].index >= equation.first_draw());
@@ -75,7 +77,7 @@ class Sensors {
         if (!is_in_domain(law.kind, arguments(state, law, k))) throw Divergence(time, k, number);
       errors_[column] = std::sqrt(std::max(variance, law.kind >= Law::kPoisson ? kLeastOfCount : 1e-200));
     });
-    return {values_.data(), errors_.data(), row.innovation, row.innovation_std};
+    return {values_.data(), errors_.data(), row.innovation, row.innovation_std, row.places};
   }
 
   [[nodiscard]] double jacobian() const { return jacobian_; }
