@@ -14,30 +14,42 @@ nav:
   - Examples:
       - Measles: measles.md
       - A river: river.md
-  - Guides:
+      - A field: fields.md
+      - An ocean gyre: gyre.md
+  - Your model and record:
       - Models: models.md
       - Real systems: systems.md
+      - Grids: grids.md
       - Reading files: files.md
-      - Assimilation: assimilation.md
-      - Choosing settings: settings.md
+      - Calibration and diagnostics: calibration.md
       - Discovering terms: discovery.md
+  - Forecasts:
       - Forecasting: forecasting.md
-      - The blend: blend.md
-      - Learning: learning.md
-      - Saving and updating: saving.md
+      - Using a forecast: results.md
       - Hindcasts: hindcast.md
       - Scores: scores.md
+      - Saving and updating: saving.md
+  - Going further:
+      - Choosing settings: settings.md
+      - Assimilation: assimilation.md
+      - The blend: blend.md
+      - Learning: learning.md
       - Servers and clusters: scale.md
   - Reference:
       - Python: reference.md
       - Commands: commands.md
       - Configuration: configuration.md
       - Limits: limits.md
+      - Upgrading: upgrading.md
   - Background:
       - Method: method.md
       - Reproducing the paper: reproduction.md
       - Performance: performance.md
       - Architecture: architecture.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
 
 markdown_extensions:
   - pymdownx.superfences

@@ -1,4 +1,4 @@
-"""Print the Markdown tables of docs/reproduction.md from the output folders of `bamcafe experiment`.
+"""Print the Markdown tables of reproduction.md, beside this file, from the output folders of `bamcafe experiment`.
 
     python benchmarks/reproduction.py FOLDER [FOLDER ...]
 

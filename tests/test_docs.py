@@ -2,17 +2,21 @@
 
 import doctest
 import importlib
+import inspect
 import os
+import pkgutil
 import re
 import subprocess
 import sys
 import textwrap
 import tomllib
+import unicodedata
 from pathlib import Path
 
 import pytest
 
 import bamcafe_ext as bc
+from bamcafe_ext import plots, verification
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,11 +63,21 @@ def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
     assert result.failed == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files_that_exist(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def prose_of(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def anchors_of(page):
+    headings = unicodedata.normalize("NFKD", "\n".join(re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)))
+    return re.sub(r"[ -]+", "-", re.sub(r"[^\w\n -]", "", headings, flags=re.ASCII)).lower().split()
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("benchmarks/*.md"))], ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings_that_exist(page):
+    links = re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)", re.sub(r"`[^`\n]*`", "", prose_of(page)))
+    targets = [(page.parent / (name or page.name), anchor) for name, anchor in links]
+    assert [path for path, _ in targets if not path.exists()] == []
+    assert [(path.name, anchor) for path, anchor in targets if anchor and anchor not in anchors_of(path)] == []
 
 
 def test_package_metadata_and_citation_give_one_version():
@@ -75,3 +89,13 @@ def test_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     public = [*bc.__all__, *(f"models.{name}" for name in bc.models.__all__)]
     assert [name for name in public if not re.search(rf"`bc\.{name}\b", reference)] == []
+
+
+def test_every_public_name_and_each_kind_of_result_has_an_entry_with_a_docstring():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    entries = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", reference, re.MULTILINE)]
+    public = [getattr(module, name) for module in (bc, bc.models, plots, verification) for name in module.__all__]
+    results = [each.__annotations__.get("return") for each in entries if inspect.isfunction(each)]
+    public += [each for each in results if inspect.isclass(each) and each.__module__.startswith("bamcafe_ext")]
+    assert [each for each in public if each not in (*entries, bc.models, bc.__version__)] == []
+    assert [each for each in entries if not each.__doc__] == []
