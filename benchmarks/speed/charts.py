@@ -10,10 +10,20 @@ from speed.tables import duration, figure
 from speed.targets import RACES, like_for_like
 
 HEADLINE = ("lorenz96", "triad-large", "sqrt-24", "sqrt-300", "particles")
-_AXES = {"members": "Members", "sites": "Sites", "lag": "Lag (rows)", "rows": "Record length (rows)"}
+_AXES = {
+    "members": "Members",
+    "sites": "Sites",
+    "points": "Points of a grid",
+    "lag": "Lag (rows)",
+    "rows": "Record length (rows)",
+}
 _LINES = {
     "simulate": {"color": style.BLUE, "marker": "o"},
     "localised smoother": {"color": style.VERMILION, "marker": "s"},
+    "typed grid": {"color": style.BLUE, "marker": "^"},
+    "gyre": {"color": "#009E73", "marker": "v"},
+    "scattered smoother": {"color": style.VERMILION, "marker": "D"},
+    "fit and forecast": {"color": "#7B3294", "marker": "P"},
 }
 _PLAIN = FuncFormatter(lambda value, _: figure(value))
 
@@ -55,7 +65,7 @@ def _bars(ax: Axes, times: Result) -> None:
 
 def scaling(sweeps: list[Result]) -> Figure:
     """Time above memory, with a column for each thing that varies."""
-    chart, axes = style.figure(2, len(_AXES), height=2.5, width=11, sharex="col", sharey="row")
+    chart, axes = style.figure(2, len(_AXES), height=2.5, width=12, sharex="col", sharey="row")
     for sweep in sweeps:
         column, sizes = axes[:, list(_AXES).index(sweep["varied"])], sweep["sizes"]
         for ax, values in zip(column, (sweep["seconds"], sweep["megabytes"]), strict=True):

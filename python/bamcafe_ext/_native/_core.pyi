@@ -67,7 +67,7 @@ class Smoother64:
         equation: Equation,
         weights: _Sparse,
         correlation: np.ndarray | None,
-        localization: tuple[Sequence[Sequence[int]], _Sparse, Sequence[int]],
+        localization: tuple[Any, ...] | None,
         /,
         **settings: Any,
     ) -> None: ...
@@ -78,6 +78,7 @@ class Smoother64:
         legs: np.ndarray,
         values: np.ndarray,
         error_std: np.ndarray,
+        places: np.ndarray | None,
         filtered: _Summary,
         smoothed: _Summary,
         progress: _Progress,

@@ -1,5 +1,7 @@
 """Are the innovations as large as the model and the stated errors predict, and are they white?"""
 
+import re
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from bamcafe_ext._runtime.arguments import listed
 # A finding must be both significant and large enough to matter.
 _SIGMAS = 3.5
 _SIZE_FACTOR, _BIAS, _CORRELATION = 1.2, 0.15, 0.12
+_FEW_SITES = 6
 
 
 class Diagnosis(NamedTuple):
@@ -23,13 +26,31 @@ def normalised_innovations(posterior: xr.Dataset) -> xr.DataArray:
     return posterior["innovation"] / posterior["innovation_std"]
 
 
+def series_in(posterior: xr.Dataset) -> list[str]:
+    """The record's columns. Those of a scattered record are one series, which is named after its field."""
+    columns = posterior["observed"].values.tolist()
+    return [columns[0].rpartition(" ")[0]] if "observed_x" in posterior.coords else columns
+
+
+def _groups(posterior: xr.Dataset) -> dict[str, list[int]]:
+    """The places of the columns that are judged together: each alone, but for a field with many sites on a grid."""
+    columns, fields = posterior["observed"].values.tolist(), defaultdict(list)
+    if "observed_x" in posterior.coords:
+        return {series_in(posterior)[0]: list(range(len(columns)))}
+    names = [re.sub(r"(?<=.)\d+_\d+$", "", str(column)) for column in columns]
+    counts = Counter(names)
+    for place, (column, name) in enumerate(zip(columns, names, strict=True)):
+        fields[name if counts[name] > _FEW_SITES else column].append(place)
+    return fields
+
+
 def diagnose(posterior: xr.Dataset) -> Diagnosis:
     """Check the innovations in a result of `smooth`, and say what to change.
 
     Returns
     -------
     Diagnosis
-        ``table`` has a row for each observed column, and ``findings`` is a list of sentences.
+        ``table`` has a row for each observed column, or field of a grid, and ``findings`` is a list of sentences.
 
     Examples
     --------
@@ -39,12 +60,17 @@ def diagnose(posterior: xr.Dataset) -> Diagnosis:
     >>> diagnose(smooth(model, Observations(truth, error_std=0.01), seed=0)).findings
     []
     """
-    rows = {}
-    for name, column in normalised_innovations(posterior).to_pandas().items():
-        if len(z := column.dropna().to_numpy()):
+    rows, values = {}, normalised_innovations(posterior).transpose("observed", "time").values
+    for name, places in _groups(posterior).items():
+        if len(z := values[places][~np.isnan(values[places])]):
             anomalies = z - z.mean()
             correlation = anomalies[1:] @ anomalies[:-1] / (anomalies @ anomalies or np.inf)
-            rows[name] = (len(z), z.mean(), np.sqrt(np.mean(z**2)), correlation)
+            rows[name] = (
+                len(z),
+                z.mean(),
+                np.sqrt(np.mean(z**2)),
+                np.nan if "observed_x" in posterior else correlation,
+            )
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["count", "mean", "size", "autocorrelation"])
     noise = _SIGMAS / np.sqrt(table["count"].astype(float))
     size_limit = np.maximum(np.exp(noise / np.sqrt(2)), _SIZE_FACTOR)

@@ -8,7 +8,7 @@ import numpy as np
 from bamcafe_ext._native import core
 from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.progress import Report
-from bamcafe_ext.assimilation.localization import GLOBAL, localize
+from bamcafe_ext.assimilation.localization import localize
 from bamcafe_ext.assimilation.problem import Problem, suits_perturbations
 from bamcafe_ext.assimilation.smoother import Batch, Smoother
 from bamcafe_ext.data.records import Rows
@@ -19,12 +19,11 @@ _WIDEST_RANGE = 1e13  # of the weights in one analysis, before rounding swamps t
 class KalmanSmoother(Smoother):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._localization = GLOBAL
+        self._localization = None
         if (radius := self.settings.localization) is not None:
             if problem.record.instruments.correlation is not None:
                 raise ValueError("error_correlation cannot be combined with localisation. Give localization=None.")
-            reads = [list(measurement.reads.items()) for measurement in self._measurements]
-            self._localization = localize(problem.structure, reads, radius, self.settings.taper)
+            self._localization = localize(problem.structure, self._measurements, radius, self.settings.taper)
 
     def assimilate(self, rows: Rows, report: Report | None = None) -> Batch:
         self._warn(batch := super().assimilate(rows, report), rows)

@@ -77,11 +77,11 @@ def smooth(
     model : Model
     obs : Observations
     members : int, optional
-        By default 300, or 2,000 particles.
+        By default 300, or 2,000 particles. A large grid has fewer, down to 40.
     lag : int, optional
-        How many earlier rows each observation corrects, by default 16. With 0, this is the filter.
+        How many earlier rows each observation corrects: by default 16, and fewer on a grid. 0 gives the filter.
     trajectories : int, optional
-        How many members' paths to return: by default 50, or all if there are fewer.
+        How many members' paths to return: by default 50, or all if there are fewer. A large grid has fewer.
     method : "auto", "sqrt", "perturbed", "iterative" or "particle"
         A Kalman analysis by the symmetric square root or by perturbed observations; one that is iterated, for strong
         nonlinearity between rows; or weights and resampling. "auto" chooses from the model and the record.
@@ -180,4 +180,4 @@ def _in_memory(smoother: Smoother) -> xr.Dataset:
     )
     smoother.start()
     with progress("Smoothing") as report:
-        return labelled(smoother.assimilate(rows, report).by_name(), rows.labels, smoother.problem)
+        return labelled(smoother.assimilate(rows, report).by_name(), rows, smoother.problem)

@@ -3,7 +3,6 @@
 from typing import Any
 
 from bamcafe_ext._native import core
-from bamcafe_ext.assimilation.localization import GLOBAL
 from bamcafe_ext.assimilation.smoother import Smoother
 
 
@@ -11,4 +10,4 @@ class ParticleSmoother(Smoother):
     """cpp/include/bamcafe/analysis/particles.hpp has the method."""
 
     def _allocate(self, native: Any, *parts: Any, **shared: Any) -> "core.Smoother64":
-        return native(*parts, GLOBAL, method="particle", iterates=False, inflation=1, **shared)
+        return native(*parts, None, method="particle", iterates=False, inflation=1, **shared)

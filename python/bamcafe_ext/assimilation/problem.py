@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss, positive, whole
 from bamcafe_ext._runtime.resources import resolve_threads
 from bamcafe_ext._runtime.seeds import resolve_seed
-from bamcafe_ext.assimilation.localization import chosen_radius
+from bamcafe_ext.assimilation.radius import chosen_radius
 from bamcafe_ext.data.clock import Clock
 from bamcafe_ext.data.inputs import Timetable
 from bamcafe_ext.data.records import Rows
@@ -19,10 +20,13 @@ from bamcafe_ext.models.integration import Integration
 from bamcafe_ext.models.model import Model, Structure, structure_of
 from bamcafe_ext.observing.measurement import Measurement
 from bamcafe_ext.observing.record import Record
+from bamcafe_ext.observing.scattered import Sites
 
 _MOST_MEMBERS = 10**8
-_TRAJECTORIES = 50
-_MEMBERS = {"sqrt": 300, "perturbed": 300, "iterative": 300, "particle": 2000}
+_TRAJECTORIES, _LAG, _MEMBERS_FOR_A_LAG = 50, 16, 200
+_MEMBERS, _PARTICLES = 300, 2000
+# On a grid: members × variables, the least members; and the values of the trajectories, the least trajectories.
+_GRID_ENSEMBLE, _GRID_MEMBERS, _GRID_SAMPLES, _GRID_TRAJECTORIES = 1 << 17, 40, 1 << 25, 4
 _MEMBERS_FOR_EACH = 6  # variable, from which an ensemble is large
 # Particles serve up to these numbers of variables and of columns, and from this many members.
 _FEW_VARIABLES, _FEW_COLUMNS, _MANY_MEMBERS = 16, 4, 200
@@ -98,12 +102,11 @@ class Settings:
             if isinstance(inflation, str)
             else positive("inflation", inflation)
         )
-        radius, is_plain = (
-            _radius(localization, structure, record, members or _MEMBERS["sqrt"]),
-            inflation in (1, "auto"),
-        )
-        if choice("method", method, ("auto", *_MEMBERS)) == "auto":
-            method = "perturbed" if suits_perturbations(structure, members or _MEMBERS["sqrt"], radius) else "sqrt"
+        usual_members, usual_trajectories = _usual_sizes(structure, record)
+        radius = _radius(localization, structure, record, members or usual_members)
+        is_plain = inflation in (1, "auto")
+        if choice("method", method, ("auto", "sqrt", "perturbed", "iterative", "particle")) == "auto":
+            method = "perturbed" if suits_perturbations(structure, members or usual_members, radius) else "sqrt"
             if (
                 is_plain
                 and radius is None
@@ -115,9 +118,9 @@ class Settings:
             if not is_plain or (radius is not None and localization != "auto"):
                 raise ValueError("The particle smoother takes no inflation or localization. Leave them out.")
             radius, inflation = None, 1.0
-        members = members or _MEMBERS[method]
+        members = members or (_PARTICLES if method == "particle" else usual_members)
         if trajectories is None:
-            trajectories = min(members, stored.get("trajectories", _TRAJECTORIES))
+            trajectories = min(members, stored.get("trajectories", usual_trajectories))
         trajectories = whole("trajectories", trajectories, 0)
         if variables is None and stored and all(name in structure.places for name in stored["variables"]):
             variables = stored["variables"]
@@ -125,7 +128,7 @@ class Settings:
             raise ValueError(f"trajectories is {trajectories}, but there are only {members} members. Ask for fewer.")
         return cls(
             members,
-            whole("lag", kept("lag", lag, 16), 0),
+            whole("lag", kept("lag", lag, _usual_lag(structure, members)), 0),
             trajectories,
             method,
             inflation,
@@ -171,6 +174,12 @@ class Problem:
         """The record's, counting model time."""
         return self.record.clock.counting(self.model.time_unit, self.structure.name)
 
+    @cached_property
+    def sites(self) -> Sites | None:
+        """Of the field that a scattered record measures."""
+        field = self.record.instruments.field
+        return None if field is None else Sites.of(self.structure, field)
+
     def integration(self) -> Integration:
         settings, structure, clock, labels = self.settings, self.structure, self.clock, self.record.rows.labels
         inputs = Timetable.of(self.record.inputs, structure.inputs, clock) if structure.inputs else None
@@ -181,6 +190,9 @@ class Problem:
         return Integration(self.model, *how, resolve_threads(self.threads), clock, inputs, steps)
 
     def require_possible(self, rows: Rows) -> None:
+        if self.sites:
+            self.sites.require_inside(rows, self.record.clock)
+            return
         for place, (column, measurement) in enumerate(zip(self.record.columns, self.measurements(), strict=True)):
             refused, reason = measurement.refuses(values := rows.values[:, place], rows.error_std[:, place])
             if (refused := refused & ~np.isnan(values)).any():
@@ -202,6 +214,20 @@ class Problem:
     def within_record(self) -> Self:
         """A lag longer than the record gives the same result as one that just covers it."""
         return self.with_settings(lag=min(self.settings.lag, len(self.record.rows)))
+
+
+def _usual_sizes(structure: Structure, record: Record | None) -> tuple[int, int]:
+    """Members and trajectories. On a grid, a local analysis needs few of one, and each point is an example."""
+    if len(structure.space.shape) < 2:
+        return _MEMBERS, _TRAJECTORIES
+    size, rows = len(structure.variables), 1 if record is None else len(record.rows)
+    members = min(max(_GRID_ENSEMBLE // size, _GRID_MEMBERS), _MEMBERS)
+    return members, min(max(_GRID_SAMPLES // (size * rows), _GRID_TRAJECTORIES), _TRAJECTORIES)
+
+
+def _usual_lag(structure: Structure, members: int) -> int:
+    """On a plane, so many values are in reach that each further row's chance correlations soon outweigh its news."""
+    return min(1 + members // _MEMBERS_FOR_A_LAG, _LAG) if len(structure.space.shape) == 2 else _LAG
 
 
 def _suits_particles(structure: Structure, record: Record | None) -> bool:

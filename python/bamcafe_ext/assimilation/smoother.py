@@ -14,6 +14,7 @@ from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.resources import require_memory
 from bamcafe_ext._runtime.seeds import Purpose
 from bamcafe_ext.assimilation.problem import Problem
+from bamcafe_ext.data.conventions import with_cf_names
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.models.integration import DivergenceError, Integration
 from bamcafe_ext.models.starts import climate, for_members, given_start
@@ -126,6 +127,7 @@ class Smoother(ABC):
             perturbation_purpose=Purpose.PERTURBATION,
             threads=self.run.threads,
             limits=self.problem.limits() if settings.outliers == "skip" else [],
+            field=self.problem.sites and self.problem.sites.places,
             move=None if structure.stepper.is_native else partial(_moved, self.run),
         )
 
@@ -177,7 +179,8 @@ class Smoother(ABC):
 
         def cycles(first: int, last: int) -> tuple[np.ndarray, ...]:
             these, final = slice(first, last), slice(finished(first), finished(last))
-            observed = (rows.values[these], np.ascontiguousarray(rows.error_std[these]))
+            some = rows[these]
+            observed = (some.values, np.ascontiguousarray(some.error_std), some.places)
             edges, share = (
                 np.append(0, np.flatnonzero(legs[:, SAVED]) + 1),
                 report and part(report, first, last - first, len(rows)),
@@ -219,10 +222,14 @@ def _moved(run: Integration, state: np.ndarray, legs: np.ndarray, purpose: int, 
         return None
 
 
-def labelled(values: dict[str, Any], labels: np.ndarray, problem: Problem) -> xr.Dataset:
+def labelled(values: dict[str, Any], rows: Rows, problem: Problem) -> xr.Dataset:
     """The posterior, as users get it."""
-    return xr.Dataset(
+    coords = {"time": rows.labels, "variable": problem.settings.variables, "observed": problem.record.columns}
+    if rows.places is not None:
+        coords |= {f"observed_{axis}": (("time", "observed"), rows.places[..., k]) for k, axis in enumerate("yx")}
+    posterior = xr.Dataset(
         {name: (DIMENSIONS[name], array) for name, array in values.items()},
-        {"time": labels, "variable": problem.settings.variables, "observed": problem.record.columns},
+        coords,
         attributes(model=repr(problem.model), **problem.settings.recorded(), **problem.record.clock.recorded()),
     )
+    return with_cf_names(posterior)

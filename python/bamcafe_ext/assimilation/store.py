@@ -124,9 +124,9 @@ def _templates(smoother: Smoother) -> dict[str, np.ndarray]:
 
 def _lazy(folder: Folder, smoother: Smoother) -> xr.Dataset:
     """The labels are the record's own, so they are the same as those of a result in memory."""
-    labels = smoother.problem.record.rows.labels
-    values = {name: folder.lazy(name, array, len(labels)) for name, array in _templates(smoother).items()}
-    return labelled(values, labels, smoother.problem)
+    rows = smoother.problem.record.rows
+    values = {name: folder.lazy(name, array, len(rows)) for name, array in _templates(smoother).items()}
+    return labelled(values, rows, smoother.problem)
 
 
 def _manifest(smoother: Smoother) -> dict[str, Any]:
@@ -138,6 +138,7 @@ def _manifest(smoother: Smoother) -> dict[str, Any]:
         # Mappings compare equal in any order, but the order of the variables and the columns matters.
         "model": [describe(model), model.variables],
         "observations": _digest(rows.labels.view(np.int64), rows.values),
+        "places": None if rows.places is None else [instruments.field, _digest(rows.places)],
         "error_std": _digest(rows.error_std),
         "operator": list(instruments.operator.items()),
         "error_correlation": None if instruments.correlation is None else _digest(instruments.correlation),

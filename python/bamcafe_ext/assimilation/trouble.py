@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
+from bamcafe_ext.assimilation.diagnostics import series_in
 from bamcafe_ext.assimilation.problem import Problem
 
 FAR_TOO_LARGE_ONCE = 10
@@ -45,10 +46,12 @@ def _units(posterior: xr.Dataset, is_start: bool) -> str | None:
     early, late = sizes_in(slice(_ROWS_AT_ONCE)), sizes_in(slice(-_ROWS_AT_ONCE, None))
     if not early.size:
         return None
+    if "observed_x" in posterior.coords:  # scattered values are one series, of each row's median
+        early, late = (pd.DataFrame(each).median(axis=1).to_numpy()[:, None] for each in (early, late))
     first = early[np.isnan(early).argmin(axis=0), np.arange(early.shape[1])]
     usually = (late > _FAR_TOO_LARGE).sum(axis=0) > (late <= _FAR_TOO_LARGE).sum(axis=0) + _AFTERSHOCK
     first[usually] = [np.nanmedian(column) for column in late.T[usually]]
-    sizes = pd.Series(first, posterior.indexes["observed"])[usually | (is_start & (first > FAR_TOO_LARGE_ONCE))]
+    sizes = pd.Series(first, series_in(posterior))[usually | (is_start & (first > FAR_TOO_LARGE_ONCE))]
     if not len(sizes):
         return None
     return (
@@ -123,12 +126,19 @@ def _outliers(posterior: xr.Dataset, problem: Problem, wild: pd.DataFrame) -> st
         return None
     times, spell = posterior["time"].values, problem.record.clock.spell
     named = [
-        f"{problem.record.columns[column]!r} at {spell(times[row])} ({size:,.0f} standard deviations off)"
+        f"{_where(posterior, problem, row, column)} at {spell(times[row])} ({size:,.0f} standard deviations off)"
         for row, column, size in wild.nlargest(_MOST_NAMED, "size").sort_index().itertuples(index=False)
     ]
     more = f", and {len(wild) - len(named):,} more" * (len(wild) > len(named))
     what = "They were left out, up to three in a row." if skips else "Correct them, or give outliers='skip'."
     return f"The forecast cannot explain these values: {', '.join(named)}{more}. {what}"
+
+
+def _where(posterior: xr.Dataset, problem: Problem, row: int, column: int) -> str:
+    if (field := problem.record.instruments.field) is None:
+        return repr(problem.record.columns[column])
+    y, x = (posterior[f"observed_{axis}"].values[row, column] for axis in "yx")
+    return f"{field!r} (y = {y:g}, x = {x:g})"
 
 
 def _collapse(posterior: xr.Dataset, problem: Problem) -> str | None:

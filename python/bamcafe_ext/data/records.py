@@ -10,6 +10,7 @@ import xarray as xr
 
 from bamcafe_ext._runtime.arguments import shown
 from bamcafe_ext.data.clock import Clock
+from bamcafe_ext.data.gridded import by_site, fields_in
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,34 @@ class Rows:
     labels: np.ndarray  # (time,), numbers or dates
     values: np.ndarray  # (time, column), NaN where nothing was observed
     error_std: np.ndarray  # (time, column)
+    places: np.ndarray | None = None  # (time, column, 2) as (y, x), if the record is scattered
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Rows":
-        return Rows(self.labels[rows], self.values[rows], self.error_std[rows])
+        return Rows(
+            self.labels[rows],
+            self.values[rows],
+            self.error_std[rows],
+            None if self.places is None else self.places[rows],
+        )
 
     def __add__(self, later: "Rows") -> "Rows":
-        return Rows(*(np.concatenate([values, getattr(later, name)]) for name, values in vars(self).items()))
+        width = max(self.values.shape[1], later.values.shape[1])
+        pairs = zip(vars(self.widened(width)).values(), vars(later.widened(width)).values(), strict=True)
+        return Rows(*(np.concatenate(pair) for pair in pairs if pair[0] is not None))
+
+    def widened(self, width: int) -> "Rows":
+        """Scattered rows, with empty columns up to `width`."""
+        if self.places is None or (more := width - self.values.shape[1]) <= 0:
+            return self
+        pad = ((0, 0), (0, more))
+        values, errors = (
+            np.pad(self.values, pad, constant_values=np.nan),
+            np.pad(self.error_std, pad, constant_values=1),
+        )
+        return Rows(self.labels, values, errors, np.pad(self.places, (*pad, (0, 0)), constant_values=np.nan))
 
     def observed(self) -> np.ndarray:
         """The numbers of the rows that have a value."""
@@ -85,6 +105,13 @@ def as_frame(name: str, data: Any, wanted: Sequence[Any] | None = None) -> pd.Da
 def _from_xarray(name: str, data: xr.Dataset | xr.DataArray, wanted: Sequence[Any] | None) -> pd.DataFrame | pd.Series:
     if "time" not in data.indexes:
         raise ValueError(f"{name} has the dimensions {tuple(data.dims)}. Give it a time dimension with labels.")
+    if fields := fields_in(data):
+        tables = [by_site(name, label, field) for label, field in fields.items()]
+        if isinstance(data, xr.Dataset):  # a mask or a depth is no measurement
+            tables.append(
+                _columns(name, data[[label for label, array in data.items() if array.dims == ("time",)] + ["time"]])
+            )
+        return pd.concat(tables, axis=1)
     data = data.squeeze([dim for dim in data.dims if dim != "time" and data.sizes[dim] == 1])
     if isinstance(data, xr.Dataset):
         # A file's time bounds describe the time axis, and are no measurement.

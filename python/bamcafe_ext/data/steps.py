@@ -96,6 +96,7 @@ class Steps:
             np.insert(rows.labels, before, self.labels(absent)),
             np.insert(rows.values, before, np.nan, axis=0),
             np.insert(rows.error_std, before, 1.0, axis=0),
+            None if rows.places is None else np.insert(rows.places, before, np.nan, axis=0),
         )
 
     def regular(self, labels: np.ndarray) -> np.ndarray:

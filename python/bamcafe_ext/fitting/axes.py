@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -61,9 +62,20 @@ def axes_of(model: Model, record: Record, parameters: Any, bounds: Any, priors: 
 
 
 def typical_errors(model: Model, record: Record) -> dict[str, float]:
-    """Of each column that has no law, under its name as a parameter."""
-    errors = record.frame(np.where(np.isnan(record.rows.values), np.nan, record.rows.error_std)).median().dropna()
-    return {ERROR + column: error for column, error in errors.items() if column not in structure_of(model).laws}
+    """Of each column that has no law, and of each field as a whole, under its name as a parameter."""
+    errors, laws = np.where(np.isnan(record.rows.values), np.nan, record.rows.error_std), structure_of(model).laws
+    typical = {} if record.is_scattered else dict(record.frame(errors).median().dropna())
+    fields = np.array([_field_of(column) if column not in laws else "" for column in record.columns])
+    for field in set(fields.tolist()) - {"", *typical, *laws}:
+        is_field = record.is_scattered or {f"{field}1", f"{field}1_1"} & structure_of(model).places.keys()
+        if is_field and np.isfinite(errors[:, fields == field]).any():
+            typical[field] = np.nanmedian(errors[:, fields == field])
+    return {ERROR + name: float(error) for name, error in typical.items() if name not in laws}
+
+
+def _field_of(column: str) -> str:
+    """u for u7, for u3_4 and for a scattered record's "u 12"."""
+    return found[1] if (found := re.fullmatch(r"(.+?)(?: \d+|\d+(?:_\d+)?)", column)) else ""
 
 
 def model_with(model: Model, values: Mapping[str, float]) -> Model:
@@ -72,8 +84,13 @@ def model_with(model: Model, values: Mapping[str, float]) -> Model:
 
 
 def record_with(record: Record, factors: Mapping[str, float]) -> Record:
-    """With each column's errors times the factor under its name as a parameter."""
-    by_column = [factors.get(ERROR + column, 1.0) for column in record.columns]
+    """With each column's errors times the factors under its name and its field's, as parameters."""
+    columns = dict.fromkeys(record.columns)
+    by_column = [
+        factors.get(ERROR + column, 1.0)
+        * (1.0 if (field := _field_of(column)) in columns else factors.get(ERROR + field, 1.0))
+        for column in columns
+    ]
     return dataclasses.replace(
         record, rows=dataclasses.replace(record.rows, error_std=record.rows.error_std * by_column)
     )

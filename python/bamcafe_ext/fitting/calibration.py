@@ -74,7 +74,7 @@ def calibrate(
     obs : Observations
     parameters : list of str
         The parameters to fit, a law's among them. Noise levels stay positive. ``"error_std.T"`` fits the typical error
-        of column T, and scales its errors alike.
+        of column T, or of a whole field T, and scales its errors alike.
     bounds : mapping, optional
         (lowest, highest) by parameter, with None for no limit.
     priors : mapping, optional

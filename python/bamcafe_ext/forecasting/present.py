@@ -200,8 +200,11 @@ class Present:
     def recent(self) -> Recent:
         return self.now.recent
 
-    def smoother(self, moment: Moment | None = None) -> Smoother:
-        smoother = smoother_for(self.problem)
+    def smoother(self, moment: Moment | None = None, rows: Rows | None = None) -> Smoother:
+        """For the `rows` to come, which may be wider than the record if they are scattered."""
+        smoother = smoother_for(
+            self.problem if rows is None else self.problem.with_rows(self.record.rows.widened(rows.values.shape[1]))
+        )
         smoother.restore((moment or self.now).snapshot)
         return smoother
 
@@ -254,7 +257,7 @@ class Present:
         self.problem.require_possible(revised + later)
         problem = self.problem.with_rows(seen := merged(self.record.rows, revised, steps) + later)
         rows = steps.fill(seen[steps.positions(seen.labels) > reach + SAME], after=reach)
-        positions, smoother = steps.positions(rows.labels), self.smoother(self.earlier)
+        positions, smoother = steps.positions(rows.labels), self.smoother(self.earlier, rows)
         final = max(len(rows) - REVISABLE, 0)
         with progress("Updating") as report:
             smoother.pause = snapshot.cycles + final
@@ -263,7 +266,7 @@ class Present:
         earlier = self.earlier
         if final and smoother.earlier:
             earlier = Moment(smoother.earlier, recent.extended(positions[:final], batch.up_to(final), lag))
-        posterior = labelled(batch.by_name(), rows.labels, problem)
+        posterior = labelled(batch.by_name(), rows, problem)
         skipped = np.vstack([self.skipped[self.skipped[:, 0] <= reach + SAME], _skipped(posterior, steps)])
         changed = steps.positions(revised.labels).min(initial=self.now.position + 2 * SAME)
         warn_of_trouble(posterior, problem, first := int(np.searchsorted(positions, changed - SAME)))
@@ -272,7 +275,9 @@ class Present:
     def follow(self, rows: Rows, counts: np.ndarray, report: Report) -> Iterator[Start]:
         """The start after each of the increasing `counts` of the `filled` rows."""
         done, rows = len(self.record.rows), self.record.rows + rows
-        return follow(self.smoother(), self.steps, self.recent, rows, self._trusted(rows), done, done + counts, report)
+        return follow(
+            self.smoother(rows=rows), self.steps, self.recent, rows, self._trusted(rows), done, done + counts, report
+        )
 
     def counts_of(self, starts: Any, rows: Rows) -> np.ndarray:
         """How many of the `filled` rows each start has seen."""

@@ -49,9 +49,16 @@ class Regression:
 
     @classmethod
     def fitted(
-        cls, seen: History, outcomes: History, inputs: InputsAt, steps: Steps, leads: list[int], draws: int
+        cls,
+        seen: History,
+        outcomes: History,
+        inputs: InputsAt,
+        steps: Steps,
+        leads: list[int],
+        draws: int,
+        alike: int = 1,
     ) -> Self:
-        """To forecast the series in `outcomes` from those in `seen`."""
+        """To forecast the series in `outcomes` from those in `seen`. Runs of `alike` series share their penalties."""
         seen, outcomes = seen.within(limits := seen.limits()), outcomes.within(outcomes.limits())
         count, first, last = outcomes.values.shape[1], seen.positions[0], seen.positions[-1]
         starts = seen.positions[~np.isnan(seen.values).all(axis=1)]
@@ -68,12 +75,14 @@ class Regression:
             *np.empty((3, 0)),
         )
         predictors, parts = self.predictors(seen, inputs, steps, starts, until=last), []
+        penalties: list[np.ndarray] = []
         for target, series in enumerate(self.targets.of(outcomes, steps).T):
             known = ~np.isnan(series)
             rows = nearest(outcomes.positions[known], starts + np.array([0, *leads])[:, None], REACH)
             now, *ahead = np.append(series[known], np.nan)[rows]
             self.reads[target] = _ranked(predictors.lags[..., 0], now, ahead[0])[: self.reads.shape[1]]
-            parts.append(self._fit(predictors, target, np.array(ahead), (last - first) / len(starts), draws))
+            penalties = penalties if target % alike else []
+            parts.append(self._fit(predictors, target, np.array(ahead), (last - first) / len(starts), draws, penalties))
         coefficients, scales, residuals = (np.stack(arrays) for arrays in zip(*parts, strict=True))
         blocks = starts[np.arange(FOLDS) * len(starts) // FOLDS], coefficients[:, :, :FOLDS]
         return dataclasses.replace(
@@ -117,8 +126,10 @@ class Regression:
             np.moveaxis(anomalies, 1, -1) * self.targets.spread[targets] + usual
         )
 
-    def _fit(self, at: Predictors, target: int, outcomes: np.ndarray, gap: float, draws: int) -> tuple[np.ndarray, ...]:
-        """`outcomes` is (lead, start), and `gap` the usual number of steps between starts."""
+    def _fit(
+        self, at: Predictors, target: int, outcomes: np.ndarray, gap: float, draws: int, penalties: list[np.ndarray]
+    ) -> tuple[np.ndarray, ...]:
+        """`outcomes` is (lead, start), and `gap` the usual steps between starts. It fills empty `penalties`."""
         shared = self._shared(at, [target])[:, 0]
 
         def design(lead: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +139,8 @@ class Regression:
         whole_record = None if self.drivers.features else Moments.grams(shared)
         chosen = anchors(self.leads, 5)
         moments = {lead: Moments.of(design(lead)[0], outcomes[lead], whole_record) for lead in chosen}
-        penalties = chosen_penalties(list(moments.values()), *self._kinds)
+        if not penalties:
+            penalties.extend(chosen_penalties(list(moments.values()), *self._kinds))
         coefficients, scales, errors = [], [], np.empty_like(outcomes)
         for lead, closest in enumerate(nearest(np.log(np.take(self.leads, chosen)), np.log(self.leads))):
             x, driven = design(lead)

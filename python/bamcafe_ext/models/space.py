@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bamcafe_ext._runtime.arguments import choice, shown, whole
+from bamcafe_ext.data.gridded import MOST_ON_GRID
 
 EDGES = ("periodic", "zero", "mirror")
-MOST_ON_GRID = 1 << 22  # variables, of which each has a name
 
 
 class Space(ABC):
@@ -27,8 +27,8 @@ class Space(ABC):
         return len(self.fields[0]) if self.fields else 0
 
     @abstractmethod
-    def neighbours(self, site: np.ndarray, reach: int) -> np.ndarray:
-        """The sites within `reach` of each `site`, itself included: (site, neighbour)."""
+    def neighbours(self, site: np.ndarray, reach: int, stride: int = 1) -> np.ndarray:
+        """The sites within `reach` strides of each `site`, itself included: (site, neighbour)."""
 
     @abstractmethod
     def symmetries(self, pattern: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ class Points(Space):
     fields = ()
     shape = ()
 
-    def neighbours(self, site: np.ndarray, reach: int) -> np.ndarray:
+    def neighbours(self, site: np.ndarray, reach: int, stride: int = 1) -> np.ndarray:
         return site[:, None]
 
     def symmetries(self, pattern: np.ndarray) -> np.ndarray:
@@ -67,6 +67,10 @@ class Grid(Space):
         self.positions = np.column_stack(np.unravel_index(sites, shape)).astype(float)
         self.period = np.array([float(size * (edge == "periodic")) for size, edge in zip(shape, edges, strict=True)])
 
+    @property
+    def is_ring(self) -> bool:
+        return self.edges == ("periodic",)
+
     def along(self, site: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
         """The site at these offsets, by axis. Past an edge that does not wrap, it is the mirror image."""
         moved = []
@@ -77,13 +81,15 @@ class Grid(Space):
             moved.append(np.minimum(there, 2 * size - 1 - there))
         return np.asarray(np.ravel_multi_index(moved, self.shape))
 
-    def neighbours(self, site: np.ndarray, reach: int) -> np.ndarray:
-        steps = [np.arange(-reach, reach + 1)[:size] for size in self.shape]
-        return self.along(site[:, None], [each.ravel() for each in np.meshgrid(*steps, indexing="ij")])
+    def neighbours(self, site: np.ndarray, reach: int, stride: int = 1) -> np.ndarray:
+        reaches = [reach if self.is_ring else min(reach, size // 2) for size in self.shape]
+        steps = [np.arange(-far, far + 1)[:size] for far, size in zip(reaches, self.shape, strict=True)]
+        offsets = np.array([each.ravel() for each in np.meshgrid(*steps, indexing="ij")])
+        return self.along(site[:, None], list(stride * offsets[:, (offsets**2).sum(axis=0) <= reach**2]))
 
     def symmetries(self, pattern: np.ndarray) -> np.ndarray:
         sites = np.arange(self.sites)
-        if self.edges != ("periodic",):
+        if not self.is_ring:
             return sites[None]
         turns = np.flatnonzero([np.abs(np.roll(pattern, turn, 1) - pattern).max() < 0.1 for turn in sites])
         # Each order is a window on two laps, so that a large ring needs no table of them.
@@ -101,6 +107,11 @@ class Grid(Space):
         share = (places - low)[..., None, :]
         offsets = np.moveaxis(low.astype(int)[..., None, :] + corners, -1, 0)
         return self.along(np.zeros((), int), list(offsets)), known * np.where(corners, share, 1 - share).prod(axis=-1)
+
+    def at(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """(..., site) -> (..., place), for `places` (place, axis)."""
+        corners, weights = self.interpolation(places)
+        return np.asarray(np.einsum("...pc,pc->...p", values[..., corners], weights))
 
 
 def site_names(field: str, shape: int | tuple[int, ...]) -> tuple[str, ...]:

@@ -1,9 +1,10 @@
 """What a column of a record measures."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,6 +51,11 @@ class WeightedSum(Measurement):
                 f"{structure.name} ({listed(dict.fromkeys([*structure.variables, *structure.laws]))})",
                 near_miss(name, list(structure.places)[:1000]),
             )
+            if len(structure.space.shape) == 2 and name == column and re.search(r"\d_\d+$", name):
+                raise ValueError(
+                    f"The record has the site {name!r}, which is not in {whose}. Name the array after the model's "
+                    "field. Coordinates y and x that are whole numbers count cells from 0: drop any that do not."
+                )
             if name != column:
                 raise ValueError(f"The operator of column {column!r} names {name!r}, not a variable of {whose}.{hint}")
             raise ValueError(
@@ -110,13 +116,32 @@ class TypedLaw(Measurement):
 
 
 @dataclass(frozen=True)
+class Interpolated(WeightedSum):
+    """A column of a scattered record. The core finds its weights row by row, from its place."""
+
+
+@dataclass(frozen=True)
 class Instruments:
     """What the columns of a record measure, and how their errors are correlated."""
 
     operator: dict[str, dict[str, float]]  # column -> {variable: weight}
     correlation: np.ndarray | None  # (column, column)
+    field: str | None = None  # that a scattered record measures; its columns then have no weights
+    shapes: tuple[tuple[int, ...], ...] = ()  # of arrays that were given as whole grids
+
+    @classmethod
+    def scattered(cls, field: str, width: int) -> Self:
+        return cls({f"{field} {number + 1}": {} for number in range(width)}, None, field)
 
     def measurements(self, structure: Structure) -> list[Measurement]:
+        if self.field is not None:
+            return [Interpolated({}, {})] * len(self.operator)
+        for shape in (shape for shape in self.shapes if structure.space.shape not in ((), shape)):
+            raise ValueError(
+                f"The record's grid is {' × '.join(map(str, shape))}, and that of {structure.name} is "
+                f"{' × '.join(map(str, structure.space.shape))}. Put it on the model's grid, in the order (y, x); or "
+                "label a part of that grid with whole numbers from 0, as coordinates y and x."
+            )
         found: list[Measurement] = []
         for column, weights in self.operator.items():
             if (law := structure.laws.get(column)) is None:

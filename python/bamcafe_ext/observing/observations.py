@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ import xarray as xr
 from bamcafe_ext._runtime.arguments import listed, near_miss, number, real_array, shown
 from bamcafe_ext.data.calendars import DATES
 from bamcafe_ext.data.clock import Clock, spell
+from bamcafe_ext.data.gridded import errors_by_site, fields_in, is_in_cells
 from bamcafe_ext.data.inputs import Inputs
 from bamcafe_ext.data.records import Rows, Table, keeping_labels, take_in
 from bamcafe_ext.observing.measurement import Instruments
 from bamcafe_ext.observing.record import Record
-
-_ERROR_RANGE = (1e-100, 1e100)  # their squares must be finite
+from bamcafe_ext.observing.scattered import ERROR_RANGE, as_lines, scattered_rows
 
 
 class Observations:
@@ -26,9 +26,10 @@ class Observations:
     ----------
     data : DataFrame, Series, or xarray object with a ``time`` dimension
         Columns are named after model variables, or defined by `operator`. Times are numbers in the model's unit, or
-        dates. NaN means not observed. Rows may come in any order.
+        dates. NaN means not observed. Rows may come in any order. An array over (time, y, x) is a field of a grid.
     error_std : number, mapping by column, or table shaped like `data`
-        The standard deviation of the observation errors. A column with a law in the model needs none.
+        The standard deviation of the observation errors. A column with a law in the model needs none. A field's
+        may also be a map.
     operator : mapping, optional
         Defines a column as a weighted sum of variables: ``{"total": {"u1": 1, "u2": 1}}``.
     error_correlation : matrix (column, column), optional
@@ -58,19 +59,53 @@ class Observations:
         if np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0]
             raise ValueError(f"Column {columns[column]!r} is infinite at {spell(labels[row])}. Use NaN for no value.")
-        rows, kept = _in_order(Rows(labels, values, _errors(error_std, columns, table)), columns)
-        instruments = Instruments(_operator(operator, columns), _correlation(error_correlation, columns))
+        errors = _errors(errors_by_site(error_std, fields := fields_in(data)), columns, table)
+        rows, kept = _in_order(Rows(labels, values, errors), columns)
+        shapes = tuple(field.shape[1:] for field in fields.values() if not is_in_cells(field))
+        instruments = Instruments(_operator(operator, columns), _correlation(error_correlation, columns), None, shapes)
         known = None if inputs is None else Inputs.of(inputs, table.clock)
         self._record = Record(rows, instruments, table.clock, table.stamps[kept], known)
 
+    @classmethod
+    def scattered(cls, table: Any, field: str, error_std: Any = None, *, inputs: Any = None) -> Self:
+        """Values of one field, at places that may change from row to row.
+
+        Parameters
+        ----------
+        table : DataFrame with the columns time, y, x and value
+            A line for each value, in any order. Places are in grid cells from 0, and those between sites are
+            interpolated. On a ring, y is 0.
+        field : str
+            A field of the model, or one of its definitions.
+        error_std : number, array by line, or name of a column
+            By default, the column ``error_std``.
+        inputs : table by time, optional
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"time": [0, 0, 5], "y": [1.5, 7, 2], "x": [3, 0.2, 9], "value": [0.1, -2, 1]})
+        >>> Observations.scattered(table, field="psi", error_std=2)
+        <Observations of psi: 3 values in 2 rows, from 0 to 5>
+        """
+        if not isinstance(field, str) or not field:
+            raise TypeError(f"field must be a name such as 'psi', not {shown(field)}.")
+        rows, clock, stamps = scattered_rows(table, error_std)
+        known, self = None if inputs is None else Inputs.of(inputs, clock), object.__new__(cls)
+        self._record = Record(rows, Instruments.scattered(field, rows.values.shape[1]), clock, stamps, known)
+        return self
+
     @property
     def data(self) -> pd.DataFrame:
-        """The values, over (time, column)."""
+        """The values, over (time, column). A scattered record has a line for each, with its y, x and value."""
+        if self._record.is_scattered:
+            return as_lines(self._record.rows).drop(columns="error_std")
         return self._record.frame(self._record.rows.values)
 
     @property
     def error_std(self) -> pd.DataFrame:
         """The errors' standard deviations, shaped like `data`. They are NaN where none was given."""
+        if self._record.is_scattered:
+            return as_lines(self._record.rows)[["error_std"]].set_axis(["value"], axis=1)
         return self._record.frame(self._record.rows.error_std)
 
     @property
@@ -81,7 +116,7 @@ class Observations:
     @property
     def operator(self) -> dict[str, dict[str, float]]:
         """Each column's weights on the model's variables."""
-        return {column: dict(weights) for column, weights in self._record.instruments.operator.items()}
+        return {column: dict(weights) for column, weights in self._record.instruments.operator.items() if weights}
 
     @property
     def error_correlation(self) -> np.ndarray | None:
@@ -95,7 +130,8 @@ class Observations:
     def __repr__(self) -> str:
         rows, clock = self._record.rows, self._record.clock
         return (
-            f"<Observations of {listed(self._record.columns)}: {np.isfinite(rows.values).sum():,} values in "
+            f"<Observations of {self._record.instruments.field or listed(self._record.columns)}: "
+            f"{np.isfinite(rows.values).sum():,} values in "
             f"{len(rows):,} rows, from {clock.spell(rows.labels[0])} to {clock.spell(rows.labels[-1])}>"
         )
 
@@ -116,12 +152,20 @@ def restored_record(state: Mapping[str, Any]) -> Record:
     """What `Record.state` gave, checked as a user's input would be."""
     clock, operator = Clock.restored(state["clock"]), state["operator"]
     data = pd.DataFrame(state["values"], state["time"].view(DATES) if clock.unit else state["time"], list(operator))
+    field, places = state.get("field"), np.asarray(state.get("places"))
+    if field is not None and not (
+        isinstance(field, str) and places.shape == (*data.shape, 2) and np.isfinite(places[data.notna()]).all()
+    ):
+        raise ValueError("the places of the scattered values")
     errors = np.where(absent := np.isnan(state["error_std"]), 1, state["error_std"])
-    record = Observations(data, errors, operator=operator, error_correlation=state["error_correlation"])._record
-    rows = dataclasses.replace(record.rows, error_std=np.where(absent, np.nan, record.rows.error_std))
-    return Record(
-        rows, record.instruments, clock, inputs=state.get("inputs") and Inputs.restored(state["inputs"], clock)
+    record = Observations(
+        data, errors, operator=None if field else operator, error_correlation=state["error_correlation"]
+    )._record
+    rows = dataclasses.replace(
+        record.rows, error_std=np.where(absent, np.nan, record.rows.error_std), places=places if field else None
     )
+    instruments = Instruments.scattered(field, data.shape[1]) if field else record.instruments
+    return Record(rows, instruments, clock, inputs=state.get("inputs") and Inputs.restored(state["inputs"], clock))
 
 
 def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
@@ -167,7 +211,7 @@ def _errors(given: Any, columns: list[str], data: Table) -> np.ndarray:
                 "Give a number, a mapping by column, or a table shaped like the data."
             )
     table = np.broadcast_to(errors, values.shape)
-    bad = stated & ~((table >= _ERROR_RANGE[0]) & (table <= _ERROR_RANGE[1]))
+    bad = stated & ~((table >= ERROR_RANGE[0]) & (table <= ERROR_RANGE[1]))
     if errors.ndim == 2:
         bad &= ~np.isnan(values)
     if bad.any():

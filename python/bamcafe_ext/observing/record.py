@@ -27,11 +27,17 @@ class Record:
     def columns(self) -> list[str]:
         return list(self.instruments.operator)
 
+    @property
+    def is_scattered(self) -> bool:
+        return self.instruments.field is not None
+
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, pd.Index(self.rows.labels, name="time"), self.columns, copy=True)
 
     def with_rows(self, rows: Rows) -> Self:
-        return dataclasses.replace(self, rows=rows, stamps=None)
+        field = self.instruments.field
+        instruments = self.instruments if field is None else Instruments.scattered(field, rows.values.shape[1])
+        return dataclasses.replace(self, rows=rows, instruments=instruments, stamps=None)
 
     def read_by(self, clock: Clock) -> Rows:
         labels = clock.read("obs", self.rows.labels if self.stamps is None else self.stamps)
@@ -70,6 +76,14 @@ class Record:
     def rows_of(self, other: "Record") -> Rows:
         """Another record's rows, on this one's clock and in its columns."""
         fitted, given, columns, rows = self.instruments, other.instruments, self.columns, other.read_by(self.clock)
+        if fitted.field != given.field:
+            kinds = [f"scattered values of {each.field!r}" if each.field else "columns" for each in (fitted, given)]
+            raise ValueError(
+                f"The fitted record has {kinds[0]}, and this one has {kinds[1]}. Give the same kind, or fit again."
+            )
+        if self.is_scattered:
+            return rows.widened(len(columns))
+        places = {column: place for place, column in enumerate(columns)}
         for column, weights in given.operator.items():
             if column not in fitted.operator:
                 raise ValueError(
@@ -78,12 +92,13 @@ class Record:
                 )
             if weights not in (fitted.operator[column], {column: 1.0}):
                 raise ValueError(f"Column {column!r} has another operator than in the fitted record. Fit again.")
-        places = [columns.index(column) for column in given.operator]
-        expected = np.eye(len(columns)) if fitted.correlation is None else fitted.correlation
-        if given.correlation is not None and not np.allclose(given.correlation, expected[np.ix_(places, places)]):
-            raise ValueError("error_correlation differs from the fitted record's. Leave it out, or fit again.")
+        these = [places[column] for column in given.operator]
+        if given.correlation is not None:
+            expected = np.eye(len(these)) if fitted.correlation is None else fitted.correlation[np.ix_(these, these)]
+            if not np.allclose(given.correlation, expected):
+                raise ValueError("error_correlation differs from the fitted record's. Leave it out, or fit again.")
         values, errors = np.full((len(rows), len(columns)), np.nan), np.ones((len(rows), len(columns)))
-        values[:, places], errors[:, places] = rows.values, rows.error_std
+        values[:, these], errors[:, these] = rows.values, rows.error_std
         return Rows(rows.labels, values, errors)
 
     def with_inputs_of(self, other: "Record") -> Self:
@@ -104,4 +119,4 @@ class Record:
             "values": rows.values,
             "error_std": rows.error_std,
             "inputs": self.inputs and self.inputs.state(),
-        }
+        } | ({"field": self.instruments.field, "places": rows.places} if self.is_scattered else {})

@@ -77,7 +77,7 @@ class Folder:
             for name, array in layout.data_vars.items()
         }
         draft = self.path / _DRAFT  # Zarr wants a folder of its own, and would delete the lock
-        layout.chunk().to_zarr(  # with Dask, no values are written
+        layout.chunk().assign_coords(layout.coords).to_zarr(  # with Dask, no values are written
             draft, mode="w", compute=False, zarr_format=2, consolidated=True, encoding=encoding, safe_chunks=False
         )
         for entry in draft.rglob("*"):

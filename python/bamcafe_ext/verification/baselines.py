@@ -25,6 +25,8 @@ FEWEST_VALUES = 10  # in the training period, for a column to have baselines
 
 _FINEST_STEP = 1 / 8  # of the forecaster's
 _LEAST_SEASONAL_SPREAD = 0.1  # of the mean spread
+# Past a few sites of a grid, the autoregression reads only those that are scored, and is tuned at only some.
+_FEW_SITES, _TUNED_SITES = 40, 16
 _NORMAL_ATOMS = 4096
 _TINY = 1e-100
 _DRAWS, _DRAWN_VALUES, _VALUES_AT_ONCE = (100, 1000), 1 << 24, 1 << 21
@@ -41,14 +43,15 @@ class _Prediction(NamedTuple):
 class Baselines:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._columns = schedule, [schedule.column(number) for number in range(len(schedule.places))]
-        self.usable = [number for number, column in enumerate(self._columns) if column.trained >= FEWEST_VALUES]
+        self._usable = [number for number, column in enumerate(self._columns) if column.trained >= FEWEST_VALUES]
+        self.names = np.take(list(schedule.operator), self._usable).tolist() if self._usable else []
         self._size = int(np.clip(_DRAWN_VALUES // (schedule.possible * schedule.outcomes[0].size), *_DRAWS))
 
     def scores(self) -> np.ndarray:
         """The fields of `Scores`, over (baseline, field, start, lead, column)."""
         every = self._schedule.outcomes
         results = np.full((len(BASELINES), len(Scores._fields), *every.shape), np.nan)
-        for number in self.usable:
+        for number in self._usable:
             for these, draws in self._regressed(number):
                 mixture = Mixture(draws, np.broadcast_to(1.0, draws.shape), np.zeros((1, draws.shape[1], 1)))
                 outcomes = every[these, :, number, None]
@@ -60,16 +63,16 @@ class Baselines:
         return results
 
     def mixture(self, baseline: str) -> Mixture:
-        """Over the `usable` columns. The draws of persistence and climatology are tied across leads and columns."""
+        """Over the columns in `names`. The draws of persistence and climatology are tied across leads and columns."""
         starts, leads, _ = self._schedule.outcomes.shape
         if baseline == "autoregression":
-            size = 16 * starts * leads * self._size * len(self.usable)
+            size = 16 * starts * leads * self._size * len(self._usable)
             require_memory(size, "The autoregression's distributions", "Score fewer leads or variables.")
-            parts = [np.concatenate([draws for _, draws in self._regressed(number)]) for number in self.usable]
+            parts = [np.concatenate([draws for _, draws in self._regressed(number)]) for number in self._usable]
             draws = np.concatenate(parts, axis=-1)
             return Mixture(draws, np.broadcast_to(1.0, draws.shape), np.zeros((1, leads, len(parts))))
         location, scale, shapes = zip(
-            *(self._simple(n)[BASELINES.index(baseline) - 1] for n in self.usable), strict=True
+            *(self._simple(n)[BASELINES.index(baseline) - 1] for n in self._usable), strict=True
         )
         residuals = np.stack([even_quantiles(shape, _NORMAL_ATOMS) for shape in shapes], axis=-1)[:, None]
         return Mixture(np.stack(location, -1)[:, :, None], np.stack(scale, -1)[:, :, None], residuals.repeat(leads, 1))
@@ -79,9 +82,13 @@ class Baselines:
         schedule, steps = self._schedule, self._schedule.steps
         rows, trained = schedule.training + schedule.later, len(schedule.training)
         whole = History(steps.positions(rows.labels), rows.values, rows.error_std)
-        seen, outcomes = whole.take(slice(trained)), whole.take(slice(trained), np.take(schedule.places, self.usable))
+        outcomes = whole.take(slice(trained), np.take(schedule.places, self._usable))
+        alike = 1
+        if schedule.fields and len(schedule.places) > _FEW_SITES:
+            whole, alike = whole.take(slice(None), schedule.places), -(-len(schedule.places) // _TUNED_SITES)
+        seen = whole.take(slice(trained))
         inputs: InputsAt = partial(inputs_at, schedule.present.problem.integration(), steps)
-        regression = Regression.fitted(seen, outcomes, inputs, steps, schedule.leads.tolist(), self._size)
+        regression = Regression.fitted(seen, outcomes, inputs, steps, schedule.leads.tolist(), self._size, alike)
         return regression, regression.predictors(whole, inputs, steps, schedule.positions, until=whole.positions[-1])
 
     def _regressed(self, number: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -92,7 +99,7 @@ class Baselines:
         step = max(1, _VALUES_AT_ONCE // (len(schedule.leads) * self._size))
         for these in (slice(first, first + step) for first in range(0, len(valid), step)):
             draws = regression.draws(
-                Predictors(*(part[these] for part in at)), years[these], [self.usable.index(number)]
+                Predictors(*(part[these] for part in at)), years[these], [self._usable.index(number)]
             )
             if errors.any():
                 mean, std = draws.mean(axis=2, keepdims=True), draws.std(axis=2, keepdims=True)

@@ -21,6 +21,7 @@ class Resamples(NamedTuple):
     length: int
     blocks: int  # in one resample
     shortfall: float  # the resamples' scatter over the true one: joints lose dependence, and the mean is estimated
+    each: int = 1  # how many rows a start has, one after the other. They stay together.
 
     @classmethod
     def of(cls, series: np.ndarray, overlap: float, rng: np.random.Generator) -> Self:
@@ -39,6 +40,8 @@ class Resamples(NamedTuple):
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """(start, column) -> (resample, column), skipping NaN."""
+        if self.each > 1:
+            values = np.nansum(values.reshape(-1, self.each, values.shape[1]), axis=1)
         running = np.nancumsum(np.concatenate([values, values[: self.length]]), axis=0, dtype=float)
         return self.drawn @ (running[self.length :] - running[: -self.length])
 

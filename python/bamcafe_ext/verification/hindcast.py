@@ -12,6 +12,7 @@ from bamcafe_ext._runtime.arguments import choice, listed
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.data.clock import spell
+from bamcafe_ext.data.conventions import with_cf_names
 from bamcafe_ext.fitting import calibration, discovery
 from bamcafe_ext.fitting.calibration import Calibration, with_fitted_errors
 from bamcafe_ext.fitting.discovery import Discovery, blank_model
@@ -23,8 +24,9 @@ from bamcafe_ext.observing.observations import Observations, observations_of, re
 from bamcafe_ext.verification import bootstrap
 from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES
 from bamcafe_ext.verification.cells import Scores
+from bamcafe_ext.verification.pooling import by_region, by_start, one_of_each
 from bamcafe_ext.verification.schedule import Schedule, scored_columns
-from bamcafe_ext.verification.scores import summarize
+from bamcafe_ext.verification.scores import as_starts, summarize
 from bamcafe_ext.verification.systems import Systems
 from bamcafe_ext.verification.verdict import judge
 
@@ -42,7 +44,8 @@ class Hindcast:
     ----------
     scores : Dataset (system, lead, variable)
         The scores of `verify`, and ``crps_ratio`` to the autoregression. Each has a 95% interval from ``<score>_lower``
-        to ``<score>_upper``. The variables are the record's columns.
+        to ``<score>_upper``. The variables are the record's columns. A scattered record has one, its field, and on a
+        grid also ``regional_crps`` (system, lead, region_y, region_x).
     pit : DataArray (system, init, lead, variable)
         Each outcome's quantile in its forecast, for rank histograms.
     verdict : list of str
@@ -167,11 +170,10 @@ def score_forecaster(forecaster: Forecaster, obs: Observations, *, judged: Seque
     fields = Scores(*results.swapaxes(0, 1))  # each (system, start, lead, column)
 
     overlaps = [schedule.overlap(lead) for lead in forecaster.leads]
-    trained = (~np.isnan(schedule.training.values)).sum(axis=0)[schedule.places]
-    crps = dict(zip(systems, fields.crps, strict=True))
-    verdict = judge(crps, forecaster.leads, columns, trained, overlaps, seed, named) + _notes(
-        schedule, trained, diverged
-    )
+    trained, is_pooled = schedule.trained, schedule.where is not None
+    crps = dict(zip(systems, by_start(fields.crps) if is_pooled else fields.crps, strict=True))
+    verdict = judge(crps, forecaster.leads, columns, trained, overlaps, seed, named, schedule.fields)
+    verdict += _notes(schedule, diverged)
 
     attrs = provenance(present, fitted.source) | attributes(
         train_until=present.record.clock.spell(schedule.training.labels[-1]),
@@ -183,10 +185,11 @@ def score_forecaster(forecaster: Forecaster, obs: Observations, *, judged: Seque
         verdict="\n".join(verdict),
     )
     coords = {"system": list(systems), "lead": forecaster.leads, "variable": columns}
-    scores = _summary(fields, schedule.outcomes, list(systems).index(REFERENCE), overlaps, seed)
-    scores = scores.assign_coords(coords).assign_attrs(attrs)
-    pit = xr.DataArray(fields.pit.copy(), coords | {"init": schedule.labels}, _DIMS, "pit", attrs)
-    return Hindcast(scores, pit, verdict, forecaster, forecasts=systems)
+    scores = _summary(fields, schedule.outcomes, list(systems).index(REFERENCE), overlaps, seed, is_pooled)
+    scores = scores.assign(by_region(fields.crps, schedule)).assign_coords(coords).assign_attrs(attrs)
+    ranks = one_of_each(fields.pit, schedule) if is_pooled else fields.pit.copy()
+    pit = xr.DataArray(ranks, coords | {"init": schedule.labels}, _DIMS, "pit", attrs)
+    return Hindcast(with_cf_names(scores), with_cf_names(pit), verdict, forecaster, forecasts=systems)
 
 
 def _named(judged: Any, forecaster: Forecaster, schedule: Schedule) -> list[str]:
@@ -201,8 +204,14 @@ def _named(judged: Any, forecaster: Forecaster, schedule: Schedule) -> list[str]
     ]
 
 
-def _summary(fields: Scores, outcomes: np.ndarray, reference: int, overlaps: Sequence[float], seed: int) -> xr.Dataset:
-    """The scores with their intervals, over (system, lead, variable)."""
+def _summary(
+    fields: Scores, outcomes: np.ndarray, reference: int, overlaps: Sequence[float], seed: int, is_pooled: bool
+) -> xr.Dataset:
+    """The scores with their intervals, over (system, lead, variable). Columns that are pooled give one variable."""
+    series, each = fields.crps, 1
+    if is_pooled:
+        series, each = by_start(fields.crps), outcomes.shape[-1]
+        fields, outcomes = Scores(*map(as_starts, fields)), as_starts(outcomes)
     systems = []
     for arrays in zip(*fields, strict=True):
         named = Scores(*arrays)._asdict() | {"truth": np.where(np.isnan(arrays[0]), np.nan, outcomes)}
@@ -215,7 +224,8 @@ def _summary(fields: Scores, outcomes: np.ndarray, reference: int, overlaps: Seq
     by_lead = []
     for lead, overlap in enumerate(overlaps):
         side_by_side = Scores(*(np.hstack(list(field[:, :, lead])) for field in fields))  # (start, series)
-        resamples = bootstrap.Resamples.of(side_by_side.crps, overlap, generator(seed, Purpose.BOOTSTRAP, lead))
+        rng = generator(seed, Purpose.BOOTSTRAP, lead)
+        resamples = bootstrap.Resamples.of(np.hstack(list(series[:, :, lead])), overlap, rng)._replace(each=each)
         truth, unit = (np.tile(values[:, lead], len(systems)) for values in (outcomes, fields.crps[reference]))
         by_lead.append(bootstrap.bounds(side_by_side, truth, unit, resamples))
     for name in by_lead[0]:
@@ -225,7 +235,7 @@ def _summary(fields: Scores, outcomes: np.ndarray, reference: int, overlaps: Seq
     return scores
 
 
-def _notes(schedule: Schedule, trained: np.ndarray, diverged: int) -> list[str]:
+def _notes(schedule: Schedule, diverged: int) -> list[str]:
     """What a reader must know about how the scores came about."""
     starts, notes = len(schedule.counts), []
     if diverged:
@@ -233,11 +243,15 @@ def _notes(schedule: Schedule, trained: np.ndarray, diverged: int) -> list[str]:
             f"The model's own ensemble diverged from {diverged:,} of {starts:,} starts. Physics is scored only up to "
             "each divergence, which flatters it."
         )
-    if bare := [name for name, count in zip(schedule.operator, trained, strict=True) if count < FEWEST_VALUES]:
+    if bare := [name for name, count in zip(schedule.operator, schedule.trained, strict=True) if count < FEWEST_VALUES]:
         notes.append(
             f"The training period has fewer than {FEWEST_VALUES} values of {listed(bare)}, too few for an "
             "autoregression, persistence or climatology."
         )
+    if schedule.where is not None and schedule.later.values.shape[1] > len(schedule.places):
+        notes.append(f"At most {len(schedule.places):,} of the values at each time were scored.")
+    if schedule.is_thinned:
+        notes.append("The grid is large, so only the sites on a coarser lattice were scored.")
     if not schedule.is_exact:
         notes.append("The times are uneven, so each outcome is the nearest observation within a quarter of a step.")
     if starts < schedule.possible:

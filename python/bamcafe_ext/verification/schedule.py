@@ -1,8 +1,9 @@
 """Where a hindcast starts, and which observation each of its forecasts is scored against."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from bamcafe_ext.data.clock import nearest
 from bamcafe_ext.data.records import Rows
 from bamcafe_ext.data.steps import REACH, TOLERANCE, Steps
 from bamcafe_ext.forecasting.present import Present
-from bamcafe_ext.models.model import Model, structure_of
+from bamcafe_ext.models.model import Model, Structure, structure_of
 from bamcafe_ext.observing.measurement import Instruments
+from bamcafe_ext.observing.scattered import Sites
 
 MOST_STARTS, FEWEST_STARTS = 2000, 200
 MOST_OUTCOMES = 1_000_000
 _BYTES_PER_OUTCOME = 400
+_MOST_SITES, _MOST_SCATTERED = 1024, 400  # that are scored, of a field and in a row
 
 
 class Column(NamedTuple):
@@ -37,19 +40,28 @@ class Schedule:
     training: Rows
     later: Rows  # with a row at each step
     operator: dict[str, dict[str, float]]  # of the columns that are scored
-    places: list[int]  # of those columns in the rows
+    places: list[int]  # of those columns in the rows. Scattered values fill several, and are scored together
     leads: np.ndarray
     counts: np.ndarray  # (start,): how many of the later rows each has seen
     possible: int  # the number of starts before they were thinned
     outcomes: np.ndarray  # (start, lead, column), NaN where nothing was observed
     errors: np.ndarray  # the same shape
     offsets: np.ndarray  # (column,): the furthest that an outcome is from its valid time, in steps
+    where: np.ndarray | None  # (start, lead, column, 2): the places of scattered outcomes
+    is_thinned: bool  # whether a grid's sites were left out for their number
 
     @classmethod
     def of(cls, present: Present, later: Rows, variables: Sequence[str], leads: Sequence[int]) -> Self:
         record = present.record
         operator = scored_columns(record.instruments, present.problem.model, variables)
+        count = len(operator)
+        if len(present.problem.structure.space.shape) == 2 and not record.is_scattered:
+            masked = np.isnan(record.rows.values).all(axis=0) & np.isnan(later.values).all(axis=0)
+            operator = _without(operator, np.compress(masked, record.columns)) or operator
+            count, operator = len(operator), _on_lattice(operator, present.problem.structure)
         places = [place for place, name in enumerate(record.columns) if name in operator]
+        if record.is_scattered:
+            places = list(range(min(later.values.shape[1], _MOST_SCATTERED)))
         later = present.filled(later[: later.observed().max(initial=-1) + 1])
         positions = present.steps.positions(np.concatenate([record.rows.labels[-1:], later.labels]))
         targets = positions[1:][~np.isnan(later.values[:, places]).all(axis=1)]
@@ -72,8 +84,20 @@ class Schedule:
         )
         starts = (np.array(leads), counts, int(useful.sum()))
         unfilled = (np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(len(places)))
-        schedule = cls(present, present.steps, record.rows, later, operator, places, *starts, *unfilled)
-        schedule._find_outcomes()
+        where = np.full((*shape, 2), np.nan) if record.is_scattered else None
+        schedule = cls(
+            present,
+            present.steps,
+            record.rows,
+            later,
+            operator,
+            places,
+            *starts,
+            *unfilled,
+            where,
+            len(operator) < count,
+        )
+        (schedule._find_scattered if record.is_scattered else schedule._find_outcomes)()
         return schedule
 
     @property
@@ -85,6 +109,19 @@ class Schedule:
     def positions(self) -> np.ndarray:
         """Of the starts, in steps."""
         return self.steps.positions(self.labels)
+
+    @property
+    def fields(self) -> list[str]:
+        """Those of a grid of two axes, if the operator's columns are all their sites."""
+        names = [re.fullmatch(r"(.+?)\d+_\d+", column) for column in self.operator]
+        on_grid = len(self.present.problem.structure.space.shape) == 2 and all(names)
+        return list(dict.fromkeys(name[1] for name in names if name and on_grid))
+
+    @property
+    def trained(self) -> np.ndarray:
+        """How many values each of the operator's columns has in the training period."""
+        counts = (~np.isnan(self.training.values)).sum(axis=0)
+        return np.asarray(counts[self.places] if self.where is None else counts.sum(keepdims=True))
 
     @property
     def is_exact(self) -> bool:
@@ -117,17 +154,65 @@ class Schedule:
             self.outcomes[found, number], self.errors[found, number] = column.values[rows], column.errors[rows]
             self.offsets[number] = np.abs(column.positions[rows] - valid[found]).max(initial=0)
 
+    def _find_scattered(self) -> None:
+        rows, valid = self.later[self.later.observed()], self.positions[:, None] + self.leads
+        numbers = nearest(positions := self.steps.positions(rows.labels), valid, REACH)
+        numbers = numbers[found := numbers >= 0]
+        some = spread_out(rows[numbers], len(self.places))
+        assert self.where is not None
+        self.outcomes[found], self.errors[found], self.where[found] = some.values, some.error_std, some.places
+        self.offsets[:] = np.abs(positions[numbers] - valid[found]).max(initial=0)
+
+
+def spread_out(rows: Rows, most: int) -> Rows:
+    """Scattered rows with at `most` so many values in each, taken evenly from its own."""
+    if rows.values.shape[1] <= most:
+        return rows
+    assert rows.places is not None
+    used = np.where(np.isnan(rows.values), 0, 1 + np.arange(rows.values.shape[1])).max(axis=1, keepdims=True)
+    # A fixed stride could fall on one meridian of a regular network, so it is shaken.
+    shaken = np.arange(most) * (1 + 5**0.5) / 2 % 1
+    edges = np.arange(most + 1) * np.maximum(used, most) // most
+    these = np.arange(len(rows))[:, None], edges[:, :-1] + (shaken * np.diff(edges)).astype(int)
+    return Rows(rows.labels, rows.values[these], rows.error_std[these], rows.places[these])
+
 
 def scored_columns(instruments: Instruments, model: Model, variables: Sequence[str]) -> dict[str, dict[str, float]]:
-    """The operator of the columns that a forecast of `variables` can be scored on."""
-    known, every = set(variables), instruments.in_variables(structure_of(model).drawn)
+    """The operator of the columns that a forecast of `variables` can be scored on.
+
+    A scattered record has one, which reads all of its field.
+    """
+    structure, known = structure_of(model), set(variables)
+    every = instruments.in_variables(structure.drawn)
+    if instruments.field is not None:
+        (sites,) = Sites.of(structure, instruments.field).grid.fields
+        every = {instruments.field: dict.fromkeys(sites, 1 / len(sites))}
     operator = {column: weights for column, weights in every.items() if known.issuperset(weights)}
     if not operator:
         needed = next(iter(every.values()))
         raise ValueError(
-            f"A hindcast is scored against the record ({listed(instruments.operator)}), but only {listed(variables)} "
+            f"A hindcast is scored against the record ({listed(every)}), but only {listed(variables)} "
             f"would be forecast. Add {listed(needed)} to variables."
         )
+    return operator
+
+
+def _without(operator: dict[str, dict[str, float]], columns: Any) -> dict[str, dict[str, float]]:
+    unwanted = set(columns)
+    return {column: weights for column, weights in operator.items() if column not in unwanted}
+
+
+def _on_lattice(operator: dict[str, dict[str, float]], structure: Structure) -> dict[str, dict[str, float]]:
+    """With so many of each field's sites left out that few enough remain."""
+    for field in (*structure.space.fields, *structure.families):
+        scored = np.reshape([name in operator for name in field], structure.space.shape)
+        rows, columns = (np.flatnonzero(scored.any(axis=axis)) for axis in (1, 0))
+        stride, kept = 1, scored
+        while kept.sum() > _MOST_SITES:
+            stride, kept = stride + 1, np.zeros_like(scored)
+            lattice = np.ix_(*(each[min(stride, len(each)) // 2 :: stride] for each in (rows, columns)))
+            kept[lattice] = scored[lattice]
+        operator = _without(operator, np.compress(~kept.ravel(), field)) if kept.any() else operator
     return operator
 
 

@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from bamcafe_ext.forecasting.forecast import Forecast, mixture_of
-from bamcafe_ext.forecasting.mixture import Mixture
+from bamcafe_ext.forecasting.mixture import Mixture, stratify
+from bamcafe_ext.models.space import Grid
 from bamcafe_ext.verification.cells import Scores, atoms_per_member, score_ensemble, score_mixture
 from bamcafe_ext.verification.truth import Truth, read_truth
 
 _DIMS = ("init", "lead", "member", "variable")
 _BLOCK_VALUES = 1 << 21  # bounds the copies that are made of a forecast
+_INTERPOLATED_DRAWS = 400
 
 
 def verify(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
@@ -26,7 +28,7 @@ def verify(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
     truth : DataFrame, Series, DataArray (time, variable), Dataset or Observations
         Valid times that are absent or NaN are skipped, as are variables that only one side has. Against
         `Observations`, the forecast is first convolved with their error, and a column that is a weighted sum of
-        variables is scored as that sum.
+        variables is scored as that sum. Scattered ones are scored together, under their field's name.
 
     Returns
     -------
@@ -58,19 +60,27 @@ def score_starts(forecast: Forecast | xr.DataArray, truth: Any) -> xr.Dataset:
 
     The variables are ``truth``, the forecast's ``mean`` and ``variance``, ``crps``, ``pit`` (the truth's place in the
     forecast, from 0 to 1) and ``covered`` (the credit for the 90% interval, from 0 to 1). Results for batches of starts
-    can be concatenated along ``init``, or resampled along it, and then given to `summarize`.
+    can be concatenated along ``init``, or resampled along it, and then given to `summarize`. Against scattered
+    observations, a start is repeated for each value.
     """
     parts, table = _parts(forecast), _truth_for(forecast, truth)
     valid_time = parts["valid_time"].variable.set_dims({dim: parts.sizes[dim] for dim in ("init", "lead")})
-    outcomes, errors = table.at(valid_time.values)
+    outcomes, errors, where = table.at(valid_time.values)
     scored = mixture_of(forecast) if isinstance(forecast, Forecast) else parts.values
-    results = score_outcomes(scored, list(table.columns.values()), outcomes, errors, int((~np.isnan(outcomes)).sum()))
+    cells, names = int((~np.isnan(outcomes)).sum()), list(table.columns)
+    coords = {dim: parts[dim].variable for dim in ("init", "lead") if dim in parts.coords} | {"valid_time": valid_time}
+    if where is None or (sites := table.sites) is None:
+        results = score_outcomes(scored, list(table.columns.values()), outcomes, errors, cells)
+    else:
+        results = score_scattered(scored, sites.grid, sites.places.ravel(), where, outcomes, errors, cells)
+        starts = np.arange(len(outcomes)).repeat(outcomes.shape[-1])
+        coords = {name: each.isel(init=starts, missing_dims="ignore") for name, each in coords.items()}
+        results, outcomes, names = as_starts(results), as_starts(outcomes), [sites.field]
 
     arrays = {"truth": outcomes, **dict(zip(Scores._fields, results, strict=True))}
-    coords = {dim: parts[dim].variable for dim in ("init", "lead") if dim in parts.coords}
     return xr.Dataset(
         {name: (("init", "lead", "variable"), array) for name, array in arrays.items()},
-        coords | {"variable": list(table.columns), "valid_time": valid_time},
+        coords | {"variable": names},
         dict(forecast.attrs),
     )
 
@@ -115,6 +125,43 @@ def score_outcomes(
                     scores = score_mixture(combined, factors, residuals, outcomes[cell], errors[cell], each)
                 results[:, *cell] = scores
     return results
+
+
+def score_scattered(
+    forecast: Mixture | np.ndarray,
+    grid: Grid,
+    reads: np.ndarray,
+    where: np.ndarray,
+    outcomes: np.ndarray,
+    errors: np.ndarray,
+    cells: int,
+) -> np.ndarray:
+    """As `score_outcomes`, for values at the places `where` (start, lead, value, 2). `reads` is by site."""
+    results = np.full((len(Scores._fields), *outcomes.shape), np.nan)
+    for start, lead in np.argwhere(~np.isnan(outcomes).all(axis=-1)):
+        known = ~np.isnan(outcomes[start, lead])
+        corners, weights = grid.interpolation(where[start, lead, known])
+        if isinstance(forecast, Mixture):
+            centres, scale = (part[start, lead][:, reads[corners]] for part in (forecast.components, forecast.scale))
+            count = len(forecast.residuals)
+            strata = stratify(len(centres), min(count, -(-_INTERPOLATED_DRAWS // len(centres))))
+            draws = (
+                centres
+                + scale * forecast.residuals[strata[..., None, None] * count // strata.size, lead, reads[corners]]
+            )
+        else:
+            draws = forecast[start, lead][None, :, reads[corners]]
+        values: Any = np.einsum("emvc,vc->vem", draws, weights).reshape(len(weights), 1, -1, 1)
+        if isinstance(forecast, Mixture):
+            values = Mixture(values, np.broadcast_to(1.0, values.shape), np.zeros((1, 1, 1)))
+        truth, error = (each[start, lead, known, None, None] for each in (outcomes, errors))
+        results[:, start, lead, known] = score_outcomes(values, [{0: 1}], truth, error, cells)[..., 0, 0]
+    return results
+
+
+def as_starts(values: np.ndarray) -> np.ndarray:
+    """(..., start, lead, value) -> (..., start × value, lead, 1)"""
+    return values.swapaxes(-1, -2).reshape(*values.shape[:-3], -1, values.shape[-2], 1)
 
 
 def summarize(starts: xr.Dataset) -> xr.Dataset:

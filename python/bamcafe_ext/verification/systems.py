@@ -10,13 +10,15 @@ from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.progress import Report, progress
 from bamcafe_ext._runtime.provenance import attributes
 from bamcafe_ext.forecasting.forecast import Forecast, mixture_of
+from bamcafe_ext.forecasting.mixture import Mixture
 from bamcafe_ext.forecasting.physics import Physics
 from bamcafe_ext.forecasting.present import Start
-from bamcafe_ext.forecasting.source import Issuer, Source, places
+from bamcafe_ext.forecasting.source import Issuer, Source, places, timing
 from bamcafe_ext.verification.baselines import BASELINES, FEWEST_VALUES, Baselines
 from bamcafe_ext.verification.cells import Scores
+from bamcafe_ext.verification.nearby import NearbyBaselines
 from bamcafe_ext.verification.schedule import Schedule
-from bamcafe_ext.verification.scores import score_outcomes
+from bamcafe_ext.verification.scores import score_outcomes, score_scattered
 
 _VALUES_AT_ONCE = 1 << 24
 
@@ -28,7 +30,8 @@ class Systems(Mapping[str, Forecast]):
         own = Physics(source.leads, schedule.present.problem.settings.members)
         self._sources = {"bamcafe": source, "physics": own} | source.parts()
         self._names = ["bamcafe", "physics", *BASELINES, *{"network"}.intersection(self._sources)]
-        self._schedule, self._variables, self._baselines = schedule, variables, Baselines(schedule)
+        self._schedule, self._variables = schedule, variables
+        self._baselines = Baselines(schedule) if schedule.where is None else NearbyBaselines(schedule)
         self._issued: dict[str, Forecast] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -62,12 +65,21 @@ class Systems(Mapping[str, Forecast]):
         columns = [dict(zip(places(list(row), names), row.values(), strict=True)) for row in schedule.operator.values()]
         (starts, leads, _), cells, diverged = schedule.outcomes.shape, int(np.isfinite(schedule.outcomes).sum()), 0
         step = max(1, _VALUES_AT_ONCE // (leads * max(schedule.present.problem.settings.members, 1000) * len(names)))
+
+        def score(forecast: Mixture | np.ndarray, batch: slice, outcomes: np.ndarray) -> np.ndarray:
+            if schedule.where is None or (sites := schedule.present.problem.sites) is None:
+                return score_outcomes(forecast, columns, outcomes, schedule.errors[batch], cells)
+            reads = np.arange(len(names))
+            return score_scattered(
+                forecast, sites.grid, reads, schedule.where[batch], outcomes, schedule.errors[batch], cells
+            )
+
         with progress("Hindcasting") as report:
             following = self._starts(report)
             for batch in (slice(first, first + step) for first in range(0, starts, step)):
-                outcomes, errors, members = schedule.outcomes[batch], schedule.errors[batch], []
+                outcomes, members = schedule.outcomes[batch], []
                 issuers = {
-                    name: Issuer(self._sources[name], names, len(errors)) for name in {"bamcafe", "network"} & {*self}
+                    name: Issuer(self._sources[name], names, len(outcomes)) for name in {"bamcafe", "network"} & {*self}
                 }
                 for number, start in zip(range(len(outcomes)), following, strict=False):
                     members.append(physics.draws(start, names))
@@ -75,13 +87,9 @@ class Systems(Mapping[str, Forecast]):
                         issuer.issue(number, start)
                 for name, issuer in issuers.items():
                     mixture = mixture_of(issuer.forecast(schedule.present))
-                    results[self._names.index(name), :, batch] = score_outcomes(
-                        mixture, columns, outcomes, errors, cells
-                    )
+                    results[self._names.index(name), :, batch] = score(mixture, batch, outcomes)
                 lost = np.isnan((ensemble := np.stack(members))[:, :, 0, :1])
-                results[1, :, batch] = score_outcomes(
-                    ensemble, columns, np.where(lost, np.nan, outcomes), errors, cells
-                )
+                results[1, :, batch] = score(ensemble, batch, np.where(lost, np.nan, outcomes))
                 diverged += int(lost[:, -1].sum())
         return results, diverged
 
@@ -103,8 +111,8 @@ class Systems(Mapping[str, Forecast]):
         return issuer.forecast(self._schedule.present)
 
     def _of_baseline(self, system: str) -> Forecast:
-        schedule, usable = self._schedule, self._baselines.usable
-        if not usable:
+        schedule, names = self._schedule, self._baselines.names
+        if not names:
             raise ValueError(
                 f"{system} needs {FEWEST_VALUES} training values of a column. Train on more of the record."
             )
@@ -112,7 +120,7 @@ class Systems(Mapping[str, Forecast]):
         coords: dict[str, Any] = {
             "init": schedule.labels,
             "lead": schedule.leads,
-            "variable": np.take(list(schedule.operator), usable),
+            "variable": names,
         }
         coords["valid_time"] = (("init", "lead"), schedule.steps.labels(valid))
         components, scale = (
@@ -121,7 +129,5 @@ class Systems(Mapping[str, Forecast]):
         )
         residuals = xr.DataArray(mixture.residuals, dims=("residual", "lead", "variable"))
         # Their draws are of the columns themselves, errors included.
-        attrs = schedule.present.record.clock.recorded() | attributes(
-            drawn={name: name for name in coords["variable"].tolist()}
-        )
+        attrs = attributes(**timing(schedule.present), drawn={name: name for name in names})
         return Forecast(components, residuals, scale, attrs)

@@ -14,6 +14,7 @@ from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext.data.clock import Clock, nearest, spell
 from bamcafe_ext.data.records import as_frame, take_in
 from bamcafe_ext.observing.observations import Observations, record_of
+from bamcafe_ext.observing.scattered import Sites
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,15 @@ class Truth:
     columns: dict[Any, dict[int, float]]  # column -> {position of a forecast variable: weight}
     clock: Clock
     precision: float  # of the times as they were given
+    sites: Sites | None = None  # these two if the values are scattered, and the columns then have no weights
+    places: np.ndarray | None = None  # (time, column, 2)
 
-    def at(self, valid_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and their errors over (init, lead, column), NaN at the times that the table lacks."""
+    def at(self, valid_time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The values, their errors and any places over (init, lead, column), NaN at the times that the table lacks."""
         rows = self._match(valid_time)
         values = np.where(rows[..., None] >= 0, self.values[rows], np.nan)
-        return values, np.where(np.isnan(values), np.nan, self.error_std[rows])
+        errors = np.where(np.isnan(values), np.nan, self.error_std[rows])
+        return values, errors, None if self.places is None else self.places[rows]
 
     def _match(self, valid: np.ndarray) -> np.ndarray:
         """The row for each valid time (init, lead), or -1."""
@@ -49,10 +53,14 @@ class Truth:
 def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, attrs: Mapping[Any, Any]) -> Truth:
     """The columns that a forecast of `variables` can be scored on, read by the clock in its `attrs`."""
     recorded, drawn = Clock.recorded_in(attrs), json.loads(attrs.get("drawn", "{}"))
+    sites, places = None, None
     if isinstance(truth, Observations):
         record = record_of(truth)
         frame, operator = record.frame(record.rows.values), record.instruments.operator
-        frame.index, errors = frame.index if record.stamps is None else record.stamps, truth.error_std
+        frame.index = frame.index if record.stamps is None else record.stamps
+        errors, places = record.frame(record.rows.error_std), record.rows.places
+        if (field := record.instruments.field) is not None:
+            (sites := Sites.among(variables, field)).require_inside(record.rows, record.clock)
     elif isinstance(truth, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset):
         frame = as_frame("The truth", truth, variables)
         errors, operator = None, {column: {column: 1.0} for column in frame.columns}
@@ -89,7 +97,16 @@ def read_truth(truth: Any, variables: list[Any], valid: np.ndarray, attrs: Mappi
     error_std = np.where(np.isnan(error_std) | exact, 0.0, error_std) if errors is not None else error_std
     columns = {column: {position[name]: weight for name, weight in operator[column].items()} for column in usable}
     precision = np.finfo(np.float32 if table.stamps.dtype == np.float32 else float).eps
-    return Truth(times[order], values, error_std, columns, clock, float(precision))
+    return Truth(
+        times[order],
+        values,
+        error_std,
+        columns,
+        clock,
+        float(precision),
+        sites,
+        None if places is None else places[order],
+    )
 
 
 def _shared_clock(own: Clock, labels: np.ndarray, valid: np.ndarray, recorded: Clock | None) -> Clock:

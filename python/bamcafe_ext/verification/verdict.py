@@ -45,8 +45,12 @@ def judge(
     overlaps: Sequence[float],
     seed: int,
     named: Sequence[str] = (),
+    fields: Sequence[str] = (),
 ) -> list[str]:
-    """`crps` is (start, lead, column) by system, and `trained` counts each column's values in the training period."""
+    """`crps` is (start, lead, column) by system, and `trained` counts each column's values in the training period.
+
+    The columns may be the sites of some `fields`.
+    """
     apart = [columns.index(name) for name in named[:MOST_NAMED]]
     if not apart and len(columns) <= MOST_JUDGED_APART:
         apart = list(range(len(columns)))
@@ -54,7 +58,9 @@ def judge(
     if apart:
         sentences = _judged(some, leads, [columns[place] for place in apart], trained[apart], overlaps, seed)
     if len(apart) < len(columns):
-        everything = [f"the {len(columns)} columns together"]
+        everything = [
+            f"{_joined(fields)} at {len(columns):,} sites" if fields else f"the {len(columns)} columns together"
+        ]
         together = _judged(crps, leads, everything, np.median(trained, keepdims=True), overlaps, seed)
         sentences += together[-len(_NAMES) :] if apart else together
     return sentences

@@ -159,6 +159,8 @@ def blank_model(variables: Sequence[str], inputs: Sequence[str] = (), time_unit:
 
 def _first_guess(record: Record, time_unit: str | None) -> Equations:
     """Each column relaxes to its mean, in steps of the record. The smoother needs no more to start."""
+    if record.is_scattered:
+        raise ValueError("Scattered values are placed on a model's grid. Give a model with sites, however rough.")
     if odd := [name for name, weights in record.instruments.operator.items() if weights != {name: 1}]:
         raise ValueError(f"With no model, each column is a variable, so {listed(odd)} can have no operator. Drop it.")
     unit = record.clock.suitable_unit(record.rows.labels) if time_unit is None else time_unit

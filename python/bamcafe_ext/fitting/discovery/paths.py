@@ -91,11 +91,11 @@ class Paths:
 
 def columns_of_variables(problem: Problem) -> dict[int, np.ndarray]:
     """The values, by position in the state, of each variable that a column with some values measures alone."""
-    found, variables = {}, problem.structure.variables
+    found, variables = {}, {name: place for place, name in enumerate(problem.structure.variables)}
     for weights, values in zip(problem.record.instruments.operator.values(), problem.record.rows.values.T, strict=True):
-        (name, weight), *others = weights.items()
-        if name in variables and not others and np.isfinite(values).sum() > 2:
-            found[variables.index(name)] = values / weight
+        for name, weight in weights.items() if len(weights) == 1 else ():
+            if name in variables and np.isfinite(values).sum() > 2:
+                found[variables[name]] = values / weight
     return found
 
 
