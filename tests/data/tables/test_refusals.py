@@ -39,7 +39,7 @@ def test_bad_overrides(read, overrides, error, message):
         (b"", "empty"),
         (b"date,x\n", "No rows of data"),
         (b"<!DOCTYPE html>\n404", "web page"),
-        (gzip.compress(TEXT.encode(), mtime=0), "Unpack"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "cut short"),
         (b"\xd0\xcf\x11\xe0 sheet", "xls"),
         (bytes(range(256)), "not a text table"),
         (b"0," * 10_001, "10,000 columns"),

@@ -146,8 +146,8 @@ def test_a_repeated_time_is_refused_unless_the_values_agree(read):
 def test_quarters_are_not_months(read):
     stamps = ["2001,1", "2001,2", "2001,3", "2001,4", "2002,1"]
     assert read(table("year,quarter", stamps)).index.month.tolist() == [1, 4, 7, 10, 1]
-    for header in (None, "year,week"):
-        with pytest.raises(ValueError, match="repeated"):
+    for header, cause in ((None, "repeated"), ("year,week", "weeks")):
+        with pytest.raises(ValueError, match=cause):
             read(table(header, stamps))
 
 

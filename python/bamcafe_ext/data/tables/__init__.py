@@ -2,6 +2,6 @@
 
 from .reader import PANDAS_KEYWORDS, read_file, read_table
 from .reading import Choices
-from .refusals import OverridableError
+from .refusals import OverridableError, RepeatedTimeError
 
-__all__ = ["PANDAS_KEYWORDS", "Choices", "OverridableError", "read_file", "read_table"]
+__all__ = ["PANDAS_KEYWORDS", "Choices", "OverridableError", "RepeatedTimeError", "read_file", "read_table"]

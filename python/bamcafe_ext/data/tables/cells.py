@@ -5,9 +5,10 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
-from .dates import CLOCK, split_date
+from .dates import CLOCK, match_date
 from .reading import Reading
 from .refusals import CELLS, COLUMNS, LINE_LENGTH, ROWS, OverridableError
 from .spelling import is_number
@@ -45,6 +46,7 @@ class Kind(Enum):
 VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 
+@lru_cache(maxsize=4096)
 def kind_of(cell: str) -> Kind:
     if is_number(cell):
         return Kind.NUMBER
@@ -52,7 +54,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.MISSING
     if CLOCK.fullmatch(cell):
         return Kind.CLOCK
-    return Kind.DATE if split_date(cell) else Kind.TEXT
+    return Kind.DATE if match_date(cell) else Kind.TEXT
 
 
 def sample_of(items: Sequence[Item], size: int = 200) -> Sequence[Item]:
@@ -91,7 +93,7 @@ def read_text(content: bytes, reading: Reading) -> list[Row]:
         if not is_plain and _RULE.fullmatch(line):
             continue
         comment = None if is_plain else _COMMENT.match(line)
-        text = line[comment.end() :] if comment else line
+        text = " " * comment.end() + line[comment.end() :] if comment else line
         cells = _split(text, separator)
         cell_count += len(cells)
         COLUMNS.check(len(cells))

@@ -1,63 +1,96 @@
 """Telling numbers that stand for "missing" from real values."""
 
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .reading import Reading, Record
-from .refusals import counted, listed
+from .refusals import counted, listed, quoted
 from .spelling import COMMA, POINT
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 10) for decimals in range(5)][1:]
 _HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e33, 9.999e20, 1.70141e38]
 _FORMAT_DEFAULTS = [32767, 32768, 2147483647, 2147483648, 9.97e36, 9.969e36, 9.96921e36, 9.9692099683868690e36]
 _SIZES = [*_NINES, *_HUGE, *_FORMAT_DEFAULTS, 8888, 9.99e8, 3.4028235e38, 3.402823e38]
-_WRITTEN = np.array([sign * size for size in _SIZES for sign in (-1, 1) if not 0 < sign * size < 99] + [-888])
-_USUAL_MARKS = np.union1d(_WRITTEN, _WRITTEN.astype("float32"))  # single precision turns -99.9 into -99.900002
-_NUMBER = r"[-−+]?\d{1,12}(?:[.,]\d{1,12})?(?:e[-+]?\d{1,2})?"
+_USUAL_MARKS = [sign * size for size in _SIZES for sign in (-1, 1) if not 0 < sign * size < 9.99] + [-888, -0.99]
+_NUMBER = r"[-−+]?\d{1,12}(?:\.\d{0,12}|,\d{1,12})?(?:[ed][-+]?\d{1,3})?"
+_NUMBERS = rf"({_NUMBER}(?:(?:,? or |,? and |[,;] | ?/ ?| (?=-)){_NUMBER})*)"
+_ABSENT = r"missing|no[ _]?data|not available|undef|fehlwert"
 _DECLARATIONS = [
-    re.compile(rf"(?:missing|fill|no[ _]?data|undef)[^\d.]{{0,40}}?({_NUMBER})", re.IGNORECASE),
-    re.compile(rf"(?<![\d.])({_NUMBER})\W{{1,4}}(?:(?:is|means|for|marks|denotes|indicates) )?missing", re.IGNORECASE),
+    re.compile(rf"(?:{_ABSENT}|fill|bad[ _](?:flag|value))[^\d.]{{0,40}}?{_NUMBERS}", re.IGNORECASE),
+    re.compile(rf"(?<![\d.]){_NUMBERS}\W{{1,4}}(?:(?:is|for|[a-z]+s) )?(?:an? )?(?:{_ABSENT})", re.IGNORECASE),
     re.compile(rf"^({_NUMBER})$", re.IGNORECASE),
 ]
 
 
 def blank_marks(record: Record, reading: Reading) -> None:
-    """Turn the numeric marks in the record into NaN, and report every mark."""
+    """Turn the numeric marks in the record into NaN, and report every mark and every value far from the rest."""
     given, earlier, choices = reading.overrides.missing, reading.earlier, reading.choices
     choices.declared = sorted({*_declared(record.prose), *earlier.declared}) if given is None else []
     choices.marks = {name: list(marks) for name, marks in earlier.marks.items()}
     stated = choices.declared if given is None else _numbers_in(given)
     kept: dict[str, list[str]] = {}
-    for name, values in record.columns.items():
+    far, has_marks = [], False
+    # A column of nothing but 99 is judged last, by whether the file uses marks at all.
+    for name, values in sorted(record.columns.items(), key=lambda column: np.ptp(column[1]) == 0):
+        if reading.as_lines and name in ("x", "y"):
+            continue
         certain = earlier.marks.get(name, []) if given is None else stated
-        is_certain, is_stated = _is_among(values, certain), _is_among(values, stated)
-        is_suspect = is_certain | is_stated | (np.isin(values, _USUAL_MARKS) if given is None else False)
-        others = values[~is_suspect]
+        suspects = _single([*certain, *stated, *(_USUAL_MARKS if given is None else [])])
+        is_suspect = pd.Index(_single(values), copy=False).isin(suspects)
+        is_other = ~is_suspect & ~np.isnan(values)
+        others = values if is_other.all() else values[is_other]
         if name in reading.known:  # the file may repeat those values, which must not count twice
-            others = np.concatenate([others, reading.known[name][~reading.known[name].isin(others)]])
-        others = others[~np.isnan(others)]
+            others = np.concatenate([others, reading.known[name][~reading.known[name].isin(others)].dropna()])
         for mark, count in zip(*np.unique(values[is_suspect], return_counts=True), strict=True):
-            first = (where := values == mark).argmax()
-            if is_certain[first] or _is_missing(mark, count, others, is_declared=is_stated[first]):
-                values[where] = np.nan
+            is_certain, is_stated = _single(mark) in _single(certain), _single(mark) in _single(stated)
+            is_whole_column = has_marks and not others.size and count >= 3 and abs(mark) > 9
+            if is_certain or is_whole_column or _is_missing(mark, count, others, is_declared=is_stated):
+                values[values == mark], has_marks = np.nan, True
                 reading.mark_counts[f"{mark:.7g}"] += int(count)
-                if not is_certain[first]:
+                if not is_certain:
                     choices.marks.setdefault(name, []).append(float(mark))
-            elif mark < 0 or is_stated[first] or mark > others.max(initial=-np.inf):
+            elif mark < -1 or is_stated or mark > others.max(initial=-np.inf):
                 kept.setdefault(f"{mark:.7g}", []).append(name)
-        reading.missing_counts[name] = int(np.isnan(values).sum())
-    found = ", ".join(f"{mark} ({counted(count, 'value')})" for mark, count in reading.mark_counts.items() if count)
-    reading.add("missing", f"Taken as missing: {found}." if found else "No values are missing.")
+        reading.missing_counts[name] = int(np.count_nonzero(np.isnan(values)))
+        far += [f"{value:.7g} in {quoted(name)}" for value in _far_values(values)]
+    found = [f"{mark} ({counted(count, 'value')})" for mark, count in reading.mark_counts.items() if count]
+    if found or not (far or kept):
+        reading.add("missing", f"Taken as missing: {_some(found)}." if found else "No values are missing.")
     for label, names in kept.items():
         reading.add("missing", f"{label} is kept as a plausible value of {listed(names, 3)}; missing= overrides this.")
+    if far:
+        reading.add("missing", f"Kept, though far from the other values: {_some(far)}. Give marks with missing=.")
 
 
-def _is_among(values: np.ndarray, marks: list[float]) -> np.ndarray:
-    return np.isin(values, marks) | np.isin(values, np.array(marks, dtype="float32"))
+def _some(items: list[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
-def _numbers_in(marks: list[str | float]) -> list[float]:
+def _single(numbers: Any) -> Any:
+    """Marks are compared in single precision, which writes -99.9 as -99.900002 and 1e36 as 9.99999962e35."""
+    return np.asarray(numbers, np.float32)
+
+
+def _far_values(values: np.ndarray) -> list[float]:
+    """The lowest and the highest value, if a gap much wider than the rest of the column lies before it."""
+    some = values[:: len(values) // 5000 + 1]
+    levels = np.unique(np.append(some, [np.fmin.reduce(values), np.fmax.reduce(values)]))
+    levels, far = levels[~np.isnan(levels)], []
+    for ranked in (-levels[::-1], levels) if len(levels) > 2 else ():
+        # Up to a third of the distinct values may be far, and a tenth at the other end must not hide them.
+        start, first = (len(ranked) + 6) // 10, max(1, 2 * len(ranked) // 3 - 1)
+        spans = ranked[first:-1] - ranked[min(start, first - 1)]
+        if (np.diff(ranked)[first:] > (2 + 30 / len(ranked)) * spans).any():
+            far.append(levels[-1] if ranked is levels else levels[0])
+    is_lone_negative = len(levels) > 3 and levels[0] <= -1 and levels[1] >= 0 and (some == levels[0]).sum() > 2
+    return sorted({*far, *([levels[0]] if is_lone_negative else [])})
+
+
+def _numbers_in(marks: Sequence[str | float]) -> list[float]:
     numbers = [(POINT if POINT.accepts(text) else COMMA).value(text) for text in map(str, marks)]
     return [number for number in numbers if np.isfinite(number)]
 
@@ -65,24 +98,28 @@ def _numbers_in(marks: list[str | float]) -> list[float]:
 def _declared(prose: list[str]) -> list[float]:
     lines = prose[:500] + prose[500:][-500:]
     found = {number for line in lines for pattern in _DECLARATIONS for number in pattern.findall(line[:2000])}
-    return _numbers_in(sorted(found))
+    marks = {mark for numbers in found for mark in re.findall(_NUMBER, numbers, re.IGNORECASE)}
+    return _numbers_in(sorted(marks))
 
 
 def _is_missing(mark: float, count: int, others: np.ndarray, *, is_declared: bool) -> bool:
     """Whether `mark`, which occurs `count` times, is out of place among a column's other values."""
-    if is_declared and (mark < 0 or mark in _USUAL_MARKS):  # "missing: 3" may be a count, and needs more evidence
+    is_usual = _single(mark) in _single(_USUAL_MARKS)
+    if is_declared and (mark < 0 or is_usual):  # "missing: 3" may be a count, and needs more evidence
         return True
     if not others.size:
         return mark <= -99 or mark >= 999
     low, high = others.min(), others.max()
     gap = max(low - mark, mark - high)  # negative inside the column's range
+    if mark > -99 and (gap <= 0 or not (is_usual or mark >= 88)):
+        return False
     neighbours = others[np.abs(others - mark) <= 0.25 * abs(mark)]
     stands_out = count > 3 * np.unique(neighbours, return_counts=True)[1].max(initial=0) and count >= 3
     if mark <= -99:
         is_far_too_small = -mark < 1e-3 * np.median(np.abs(others))
         return bool(stands_out or (not neighbours.size and (gap > 0 or is_far_too_small)))
-    if neighbours.size or gap <= 0 or (mark not in _USUAL_MARKS and abs(mark) < 99):
-        return False
+    if neighbours.size or is_declared or abs(mark) < 9.9 or 0 < mark < 99:
+        return bool(not neighbours.size and (is_declared or (stands_out and gap > high - low)))
     # -9.9 and 99.9 are ordinary numbers too, so they need a clear gap from enough other values.
     if mark >= 999 and mark > high and gap > 2 * (high - low):
         return True

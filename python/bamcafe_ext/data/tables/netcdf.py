@@ -10,7 +10,8 @@ import numpy as np
 
 from bamcafe_ext._runtime.netcdf import opened_netcdf
 
-from .dates import from_counts, interpret_numbers, parse_dates
+from .dates import in_utc, local_dates
+from .numeric_times import from_counts, interpret_numbers
 from .reading import Column, Reading, Record, position_of
 from .refusals import CELLS, COLUMNS, ROWS, OverridableError, counted, damage_reported, listed, quoted
 from .spelling import time_role
@@ -157,7 +158,8 @@ def times_of(time: Variable | None, length: int, variables: dict[str, Variable],
     reading.add("times", f"From the variable {quoted(time.name)}.")
     if not time.is_numeric or reading.overrides.has_pattern:
         labels = [f"{number:.15g}" for number in time.numbers()] if time.is_numeric else time.labels()
-        return parse_dates((labels + [""] * length)[:length], range(1, length + 1), reading)
+        rows = range(1, length + 1)
+        return in_utc(*local_dates((labels + [""] * length)[:length], rows, reading), rows, reading)
     numbers, units = time.numbers(), reading.overrides.time_format or time.attributes.get("units", "")
     if not (is_timed := np.isfinite(numbers)).any():
         return numbers

@@ -4,20 +4,23 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from .bulk import read_in_bulk
 from .cells import read_text
-from .dates import DATES
+from .files import first_bytes, opened
+from .frame import build_frame
 from .interpretation import interpret
-from .missing import blank_marks
 from .netcdf import read_netcdf, variables_in
 from .reading import Choices, Reading, Record, checked_overrides
-from .refusals import FILE_BYTES, OverridableError, counted, quoted, suggestion
-from .table import build_table
+from .refusals import suggestion
+from .table import build_table, turned_table
 from .workbook import read_sheet
 
 Parameters = ParamSpec("Parameters")
@@ -26,12 +29,13 @@ Result = TypeVar("Result")
 _SIGNATURES = {"xlsx": (b"PK\x03\x04",), "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")}
 _UNREADABLE = {
     (b"\xd0\xcf\x11\xe0",): "This is an old xls workbook, or one with a password. Save it as plain xlsx or CSV.",
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "The file is compressed. Unpack it first.",
+    (b"\x1f\x8b", b"\x1f\x9d", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "The file is compressed. Unpack it first.",
     (b"%PDF", b"PAR1", b"GRIB\x00"): "This is a PDF, Parquet or GRIB file. Export the table as CSV, xlsx or NetCDF.",
 }
 _TEXT_ONLY = ("encoding", "separator")
 _CELLS_ONLY = ("decimal", "thousands", "header", "first_line", "last_line", "layout", "dayfirst", "first_year")
-_NOT_FOR = {"text": ("sheet",), "xlsx": _TEXT_ONLY, "netcdf": ("sheet", *_TEXT_ONLY, *_CELLS_ONLY)}
+
+_NOT_FOR = {"text": ("sheet",), "xlsx": _TEXT_ONLY, "netcdf": ("sheet", "site", "weeks", *_TEXT_ONLY, *_CELLS_ONLY)}
 PANDAS_KEYWORDS = {
     "sep": "separator",
     "delimiter": "separator",
@@ -69,15 +73,18 @@ def read_table(
     separator: str | None = None,
     decimal: Literal[".", ","] | None = None,
     thousands: str | None = None,
+    member: str | int | None = None,
     sheet: str | int | None = None,
     header: int | Literal[False] | None = None,
     first_line: int | None = None,
     last_line: int | None = None,
-    layout: Literal["columns", "grid"] | None = None,
+    layout: Literal["columns", "grid", "rows"] | None = None,
     names: str | Sequence[str] | None = None,
     columns: str | int | Sequence[str | int] | None = None,
     time: str | int | Sequence[str | int] | Literal[False] | None = None,
+    site: str | int | Sequence[str | int] | Literal[False] | None = None,
     time_format: str | None = None,
+    weeks: Literal["iso", "cdc"] | None = None,
     dayfirst: bool | None = None,
     first_year: int | None = None,
     monthly: bool | None = None,
@@ -90,7 +97,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        A local file.
+        A local file, which may be packed with gzip, bzip2, xz or zip.
     format : {"text", "xlsx", "netcdf"}, optional
     encoding : str, optional
         The text encoding, such as ``"cp1251"``.
@@ -98,14 +105,14 @@ def read_table(
         The character between cells; ``" "`` stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
     thousands : {",", ".", " ", "'", ""}, optional
-    sheet : str or int, optional
-        The sheet of a workbook.
+    member, sheet : str or int, optional
+        The file in a zip archive, and the sheet of a workbook.
     header : int or False, optional
         The line that holds the names, or False if there is none.
     first_line, last_line : int, optional
         The first and last lines of data.
-    layout : {"columns", "grid"}, optional
-        A column for each variable, or a row for each year and a column for each month.
+    layout : {"columns", "grid", "rows"}, optional
+        A column for each series; a row for each year and a column for each month; or a row for each series.
     names : list of str, optional
         A name for every column of the file, times included. A grid takes one, and NetCDF one for each column read.
     columns : list of str or int, optional
@@ -113,9 +120,13 @@ def read_table(
     time : str, int, list or False, optional
         The time column; or ``[date, time of day]``; or ``[year, month, day, hour, minute, second]``, as far as the
         file has them. False numbers the rows from 0.
+    site : str, int, list or False, optional
+        The columns that tell the series of a long table apart.
     time_format : str, optional
         ``"number"``, ``"year"`` (whole or decimal), a `strptime` pattern, or units such as
         ``"days since 1899-12-30"``.
+    weeks : {"iso", "cdc"}, optional
+        Whether numbered weeks start on Monday, or on Sunday as in the MMWR.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February.
     first_year : int, optional
@@ -161,113 +172,47 @@ def read_file(
     overrides: Mapping[str, Any],
     earlier: Choices | None = None,
     known: pd.DataFrame | None = None,
+    *,
+    as_lines: bool = False,
 ) -> tuple[pd.DataFrame, Reading]:
-    """`read_table`, with its choices as data. A file that continues a record takes that one's choices and values."""
-    reading = Reading(checked_overrides(overrides), earlier or Choices(), pd.DataFrame(known))
-    content = _load(path)
+    """`read_table`, with its choices as data. A file that continues a record takes that one's choices and values.
+
+    With `as_lines`, each line of data stays a row of its own, and times may repeat.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a path, not {type(path).__name__}.")
+    reading = Reading(checked_overrides(overrides), earlier or Choices(), pd.DataFrame(known), as_lines)
     try:
         # Overflow and NaN in a file's numbers are dealt with by value, so NumPy's warnings would only be noise.
-        with np.errstate(all="ignore"):
-            record = _read_record(content, reading)
-            blank_marks(record, reading)
-            frame = _build_frame(record, reading)
+        with opened(path, reading) as stream, np.errstate(all="ignore"):
+            file_format = _format_of(first_bytes(stream, 4096), reading)
+            with suppress(ValueError):  # whatever is odd gets a second reading, which can name the line at fault
+                if file_format == "text" and (table := read_in_bulk(stream, attempt := deepcopy(reading))):
+                    return build_frame(interpret(table, attempt), attempt), attempt
+            return build_frame(_read_record(first_bytes(stream), file_format, reading), reading), reading
     except ValueError as error:
         error.args = (f"{Path(path).name}: {error}",)
         raise
-    frame.attrs["reading"] = reading.account()
-    return frame, reading
 
 
-def _load(path: str | os.PathLike[str]) -> bytes:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a path, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111, as Path.expanduser raises for a name such as ~$book.xlsx
-    try:
-        FILE_BYTES.check(file.stat().st_size)
-        with file.open("rb") as stream:
-            content = stream.read(FILE_BYTES.most + 1)  # a pipe has no size to check beforehand
-    except (FileNotFoundError, NotADirectoryError):
-        remedy = "Download it first." if "://" in str(path) else "Check the name and the folder."
-        raise FileNotFoundError(f"There is no file {str(path)!r}. {remedy}") from None
-    except OSError as error:
-        raise ValueError(f"{str(path)!r} cannot be read ({error.strerror}). Give a readable file.") from None
-    FILE_BYTES.check(len(content))
-    return content
-
-
-def _read_record(content: bytes, reading: Reading) -> Record:
-    if not content.strip():
+def _format_of(start: bytes, reading: Reading) -> str:
+    """The first bytes tell the format, because extensions such as .dat, .data and .xls say little."""
+    if not start.strip() and len(start) < 4096:
         raise ValueError("The file is empty. Download or export it again.")
-    # The first bytes tell the format, because extensions such as .dat, .data and .xls say little.
     for signatures, message in _UNREADABLE.items():
-        if content.startswith(signatures) and not reading.overrides.format:
+        if start.startswith(signatures) and not reading.overrides.format:
             raise ValueError(message)
-    evident = (name for name, signatures in _SIGNATURES.items() if content.startswith(signatures))
+    evident = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
     file_format = reading.overrides.format or next(evident, "text")
     for key in _NOT_FOR[file_format]:
         if getattr(reading.overrides, key) is not None:
             raise ValueError(f"{key}= does not apply to a file in {file_format} format. Leave it out.")
+    return file_format
+
+
+def _read_record(content: bytes, file_format: str, reading: Reading) -> Record:
     if file_format == "netcdf":
         with variables_in(content) as variables:
             return read_netcdf(variables, reading)
     rows = read_text(content, reading) if file_format == "text" else read_sheet(content, reading)
-    return interpret(build_table(rows, reading), reading)
-
-
-def _build_frame(record: Record, reading: Reading) -> pd.DataFrame:
-    times, monthly = record.times, reading.overrides.monthly
-    if times.dtype.kind == "M":
-        times = _to_month_starts(times.astype(DATES), monthly, reading)
-    elif monthly:
-        raise ValueError("monthly=True needs dates, but the times are plain numbers. Give time_format= as well.")
-    if (times[1:] < times[:-1]).any():
-        reading.add("times", "The rows were sorted by time.")
-    frame = pd.DataFrame(record.columns, index=pd.Index(times, name="time"), dtype="float64")
-    if frame.index.has_duplicates:
-        frame = _merge_repeats(frame, record.lines, reading)
-    frame = frame.sort_index()
-    first, last = (_label(time) for time in frame.index.to_numpy()[[0, -1]])
-    reading.add("times", f"{counted(len(frame), 'row')} from {first} to {last}.")
-    return frame
-
-
-def _label(time: np.generic) -> str:
-    if isinstance(time, np.datetime64):
-        return str(np.datetime_as_string(time, unit="auto")).replace("T", " ")
-    return f"{time:.12g}"
-
-
-def _to_month_starts(times: np.ndarray, monthly: bool | None, reading: Reading) -> np.ndarray:
-    months = times.astype("datetime64[M]")
-    if monthly is None and reading.earlier.monthly is not None:
-        monthly = reading.earlier.monthly and len(np.unique(months)) == len(np.unique(times))
-    if monthly is None:
-        days = (times - months) // np.timedelta64(1, "D") + 1
-        # The middle of a month falls on the 14th to the 17th, and its end on the 28th to the 31st.
-        is_one_stamp = any(((days >= low) & (days <= high)).all() for low, high in ((1, 1), (14, 17), (28, 31)))
-        monthly = is_one_stamp and 1 < len(np.unique(months)) == len(np.unique(times))
-    reading.choices.monthly = bool(monthly)
-    if not monthly:
-        return times
-    if (months != times).any():
-        reading.add("times", "Monthly stamps were moved to the 1st of the month.")
-    return months.astype(DATES)
-
-
-def _merge_repeats(frame: pd.DataFrame, lines: np.ndarray | None, reading: Reading) -> pd.DataFrame:
-    by_time = frame.groupby(level="time")
-    low, high = by_time.min(), by_time.max()
-    conflicts = np.argwhere((low < high).to_numpy())
-    if conflicts.size:
-        row, column = conflicts[0]
-        time, values = low.index.to_numpy()[row], frame.iloc[:, column].to_numpy()
-        rows = np.flatnonzero(frame.index.to_numpy() == time)
-        first, second = sorted(rows[[np.nanargmin(values[rows]), np.nanargmax(values[rows])]])
-        where = "" if lines is None else f" on lines {lines[first]} and {lines[second]}"
-        raise OverridableError(
-            f"The time {_label(time)} is repeated{where}, with different values of {quoted(frame.columns[column])} "
-            f"({values[first]:.15g} and {values[second]:.15g}). Keep one row for each time, or name all the columns "
-            "that make up the time with time=[...]."
-        )
-    reading.add("times", f"Merged {counted(len(frame) - len(low), 'repeated row')} whose values agree.")
-    return low
+    return interpret(turned_table(rows, reading) or build_table(rows, reading), reading)

@@ -15,8 +15,8 @@ Column = str | int
 
 _TOPICS = ("format", "encoding", "layout", "times", "missing", "skipped")
 _COLUMN = (str, Integral)
-_LISTS = ("names", "columns", "time", "missing")  # an empty time stands for no time column
-_COUNTED_FROM_ONE = ("sheet", "header", "first_line", "last_line", "columns", "time")
+_LISTS = ("names", "columns", "time", "site", "missing")  # an empty time stands for no time column
+_COUNTED_FROM_ONE = ("member", "sheet", "header", "first_line", "last_line", "columns", "time", "site")
 
 
 class _Rule(NamedTuple):
@@ -34,18 +34,21 @@ class Overrides:
     separator: Annotated[str | None, _Rule(str)]
     decimal: Annotated[str | None, _Rule(str, choices=(".", ","))]
     thousands: Annotated[str | None, _Rule(str, choices=(",", ".", " ", "'", ""))]
-    layout: Annotated[str | None, _Rule(str, choices=("columns", "grid"))]
+    layout: Annotated[str | None, _Rule(str, choices=("columns", "grid", "rows"))]
+    weeks: Annotated[str | None, _Rule(str, choices=("iso", "cdc"))]
     time_format: Annotated[str | None, _Rule(str)]
     dayfirst: Annotated[bool | None, _Rule(bool, "true or false")]
     monthly: Annotated[bool | None, _Rule(bool, "true or false")]
     first_line: Annotated[int | None, _Rule(Integral, "a whole number")]
     last_line: Annotated[int | None, _Rule(Integral, "a whole number")]
     first_year: Annotated[int | None, _Rule(Integral, "a whole number")]
+    member: Annotated[Column | None, _Rule(_COLUMN, "a packed file's name or number")]
     sheet: Annotated[Column | None, _Rule(_COLUMN, "a sheet's name or number")]
     header: Annotated[int | None, _Rule(Integral, "a line number, or false")]  # 0 for no header
     names: Annotated[list[str] | None, _Rule(str, "a list of names")]
     columns: Annotated[list[Column] | None, _Rule(_COLUMN, "a list of column names or numbers")]
     time: Annotated[list[Column] | None, _Rule(_COLUMN, "a column's name or number, a list of them, or false")]
+    site: Annotated[list[Column] | None, _Rule(_COLUMN, "a column's name or number, a list of them, or false")]
     missing: Annotated[list[str | float] | None, _Rule((str, Real), "a number, a string, or a list of them")]
 
     @property
@@ -75,7 +78,7 @@ def checked_overrides(given: Mapping[str, Any]) -> Overrides:
 def _checked(key: str, value: Any) -> Any:
     if value is None:
         return None
-    if value is False and key in ("header", "time"):
+    if value is False and key in ("header", "time", "site"):
         return 0 if key == "header" else []
     types, wanted, choices = Overrides.__annotations__[key].__metadata__[0]
     items = list(value) if key in _LISTS and isinstance(value, list | tuple) else [value]
@@ -106,8 +109,10 @@ class Record:
 
     times: np.ndarray  # (row,), dates or floats
     columns: dict[str, np.ndarray]  # each (row,), floats
-    lines: np.ndarray | None = None  # (row,), for formats that have lines
+    lines: Sequence[int] | None = None  # (row,), for formats that have lines
     prose: list[str] = field(default_factory=list)  # text that may declare a missing-value mark
+    sites: pd.Categorical | None = None  # (row,), of a long table
+    cause_of_repeats: str = ""  # for a refusal, should rows with one time differ
 
 
 @dataclass
@@ -119,6 +124,10 @@ class Choices:
     headings: list[str] | None = None  # blank where a column has none
     layout: str | None = None
     time: list[str] | None = None  # the names of the time columns
+    site: list[str] | None = None  # the names of the columns that tell the series of a long table apart
+    turned: bool | None = None  # whether the times run along the header
+    weeks: str | None = None
+    days_of_year: bool | None = None  # whether the column after the year counts them
     dayfirst: bool | None = None
     dotted: bool | None = None  # whether dots stand between day and month
     midnights: bool | None = None  # whether all times with a zone are local midnights
@@ -148,6 +157,7 @@ class Reading:
     overrides: Overrides
     earlier: Choices  # of the file that this one continues
     known: pd.DataFrame  # that file's values, by which a mark is told from a value
+    as_lines: bool = False  # whether each line stays a row, whatever its time
     choices: Choices = field(default_factory=Choices)
     mark_counts: Counter[str] = field(default_factory=Counter)  # by the mark's spelling
     missing_counts: dict[str, int] = field(default_factory=dict)  # by column

@@ -13,6 +13,10 @@ class OverridableError(ValueError):
     """A refusal that an override may settle, so a caller can add how to give one."""
 
 
+class RepeatedTimeError(OverridableError):
+    """Rows share a time, as they do by right in a table of scattered observations."""
+
+
 def quoted(text: str, most: int = 50) -> str:
     """A piece of the file, shortened, with control characters escaped so that it is safe to print."""
     return repr(text if len(text) <= most else text[: most - 3] + "...")

@@ -4,11 +4,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .reading import Reading
 from .refusals import OverridableError, quoted
+
+Cells = Any  # a column: a sequence of strings, or what pandas parsed, which may be floats or a Categorical
 
 _LONGEST = 400  # a float64 written out in full has up to 309 digits
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
@@ -18,6 +22,14 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 class StoredNumber(str):
     """The text of a number that a workbook holds as a number, which no decimal mark affects."""
+
+
+def is_parsed(cells: Cells) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype == float
+
+
+def texts(cells: Cells) -> Cells:
+    return pd.Categorical(cells).map(lambda number: f"{number:.15g}", na_action=None) if is_parsed(cells) else cells
 
 
 def _tidy(cell: str) -> str:
@@ -47,12 +59,16 @@ class Notation:
             return float(cell)
         return float(_tidy(cell).translate(self._to_python)) if self.accepts(cell) else np.nan
 
-    def values(self, cells: Sequence[str]) -> np.ndarray:
+    def values(self, cells: Cells) -> np.ndarray:
+        if isinstance(cells, pd.Categorical):
+            return self.values(list(cells.categories))[cells.codes]
+        if is_parsed(cells):
+            return cells
         if self.decimal == ".":
             # Most columns are plain numbers, with a few words such as NA among them.
-            others = {cell: self.value(cell) for cell in set(_NOT_PLAIN.findall("\n".join(cells)))}
+            others: dict[str, Any] = {cell: self.value(cell) for cell in set(_NOT_PLAIN.findall("\n".join(cells)))}
             try:
-                return np.fromiter(map(float, map(others.get, cells, cells)), float, len(cells))
+                return np.fromiter((float(others.get(cell, cell)) for cell in cells), float, len(cells))
             except ValueError:
                 pass  # a cell such as "1-2" needs the slower path
         return np.array([self.value(cell) for cell in cells], dtype=float)
@@ -85,7 +101,7 @@ def _decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], readin
     beside_whole_numbers = False
     for cells in columns:
         in_doubt = False
-        for line, cell in zip(lines, cells, strict=True):
+        for line, cell in zip(lines, cells, strict=False):
             if ("," not in cell and "." not in cell) or isinstance(cell, StoredNumber):
                 continue
             as_point, as_comma = point.accepts(cell), comma.accepts(cell)
@@ -137,11 +153,11 @@ _ROLES = {
     "year": "year years yr yrs yyyy yy jahr annee ano anio anno jaar 年",
     "month": "month months mon mo mm mth mnth monat mois mes mese maand 月",
     "quarter": "quarter qtr quartal trimestre",
-    "week": "week wk woche semaine semana",
+    "week": "week weeks wk ww kw woche kalenderwoche semaine semana weekofyear yearweek yearwk yrwk yyyyww",
     "season": "season seas",
     "day": "day days dy dd da tag jour dia giorno dag 日",
-    "day of year": "doy dayofyear yday jday",
-    "hour": "hour hours hr hh stunde heure",
+    "day of year": "doy dayofyear yday jday yearday ddd julianday",
+    "hour": "hour hours hr hh hhmm hrmn stunde heure hora",
     "minute": "minute minutes min mn mi",
     "second": "second seconds sec ss",
     "date": "date dates datum fecha datetime yyyymm yyyymmdd yearmonth 日付 日期 дата",
@@ -150,7 +166,11 @@ _ROLES = {
     "step": "step timestep",
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
-_FULL_NAMES = {name: number for number, names in enumerate(_MONTHS, start=1) for name in names.split()}
+_QUALIFIED = re.compile(
+    r"(?:iso|mmwr|cdc|epi|epidemiological|calendar|mess|obs|observation|local|utc)?(.+?)"
+    r"(?:number|num|nr|no|ending|utc|gmt|lst|local)?"
+)
+_BEGINNINGS = [{name[:end] for name in names.split() for end in range(3, 11)} for names in _MONTHS]
 
 
 def _plain(word: str) -> str:
@@ -162,8 +182,8 @@ def _plain(word: str) -> str:
 def month_number(word: str) -> int | None:
     """The month that `word` names, or abbreviates to three letters or more, if there is only one."""
     start = _plain(word).rstrip(".")
-    months = {number for name, number in _FULL_NAMES.items() if name.startswith(start)}
-    return months.pop() if len(months) == 1 and len(start) >= 3 else None
+    months = [number for number, beginnings in enumerate(_BEGINNINGS, start=1) if start in beginnings]
+    return months[0] if len(months) == 1 else None
 
 
 def season_centre(word: str, months: int = 3) -> int | None:
@@ -171,12 +191,14 @@ def season_centre(word: str, months: int = 3) -> int | None:
     return next((first + 1 for first in range(12) if _INITIALS[first : first + months] == word.lower()), None)
 
 
+@lru_cache(maxsize=1024)
 def time_role(name: str) -> str | None:
     """Which part of a time a column's name announces, if any."""
     bare = re.split(r"[(\[]", name[:100])[0].strip()
     if bare == "t":  # a capital T is usually a temperature
         return "step"
     words = re.findall(r"[^\W_]+", _plain(bare))
-    if role := _ROLE_OF.get("".join(words)):
+    core = _QUALIFIED.fullmatch(whole := "".join(words))
+    if role := _ROLE_OF.get(whole) or (core and _ROLE_OF.get(core[1])):
         return role
     return words[0] if words[:1] in (["date"], ["time"]) else None

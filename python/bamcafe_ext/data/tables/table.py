@@ -5,14 +5,23 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
 
-from .cells import VALUES, Kind, Row, align_under, kind_of, sample_of
-from .reading import Overrides, Reading
+import numpy as np
+
+from .cells import MISSING_WORD, VALUES, Kind, Row, align_under, kind_of, sample_of, usual_kind
+from .reading import Overrides, Reading, position_of
 from .refusals import CELLS, OUTSIDE_HINT, OverridableError, counted, listed, quoted
-from .spelling import month_number, time_role
+from .spelling import POINT, Cells, Notation, month_number, time_role
 
 _COLUMNS_JUDGED = 60
 _SUMMARY = re.compile(r"total|sum|mean|av(?:erage|g)|clim|normal|min|max|st(?:d|andard)|:", re.IGNORECASE)
+_SITE = re.compile(
+    r"(?:^|[^a-z])(?:site|station|stations|stn|location|region|country|state|county|city|geo|fips|gauge|id)"
+    r"(?:id|no|name|code)?(?:$|[^a-z])"
+)
+FLAG = re.compile(r"flag|qual|\bq[ac]\b|status|note|remark|comment|_cd$|\btz|zone$", re.IGNORECASE)
 _MONTH_NUMBERS = [str(month) for month in range(1, 13)]
 
 
@@ -120,9 +129,14 @@ _UNIT = re.compile(
 )
 
 
-def _find_header(above: Sequence[Row], first: Row, profile: Profile) -> tuple[Row, list[str]] | None:
+def _is_units(names: list[str]) -> bool:
+    labels = [name for name in names if name and not time_role(name)]
+    return sum(_UNIT.fullmatch(label) is not None for label in labels) > 0.6 * len(labels)
+
+
+def _find_header(above: Sequence[Row], body: Sequence[Row], profile: Profile) -> tuple[Row, list[str]] | None:
     """The header and its names. A row of group names may stand above it, and rows of units below it."""
-    near = [row for row in above if not row.is_comment][-3:]
+    first, near = body[0], [row for row in above if not row.is_comment][-3:]
     candidates = [(row, names) for row in reversed(near) if (names := _fitted_names(row, first, profile))]
     # Prose can have as many words as the table has columns, so a comment must also name the time.
     for row in reversed(above[-3:]):
@@ -132,15 +146,35 @@ def _find_header(above: Sequence[Row], first: Row, profile: Profile) -> tuple[Ro
 
     def merit(candidate: tuple[Row, list[str]]) -> tuple[bool, bool, bool]:
         row, names = candidate
-        labels = [name for name in names if name and not time_role(name)]
-        is_units = sum(_UNIT.fullmatch(label) is not None for label in labels) > 0.6 * len(labels)
         is_full = len(row.cells) >= profile.width - 1 and sum(map(bool, names)) >= profile.width - 1
-        return is_full, any(map(time_role, names)), not is_units
+        return is_full, any(map(time_role, names)), not _is_units(names)
 
     # Of equals, the one nearest to the data wins; but stacked lines of comment start with the names.
     if len(candidates) > 1 and all(row.is_comment for row, _ in candidates):
         candidates.reverse()
-    return max(candidates, key=merit, default=None)
+    best = max(candidates, key=merit, default=None)
+    # Names that are broken over several lines belong to the columns that they stand above, whatever their number.
+    placed = list(takewhile(bool, (_placed_names(row, body) for row in reversed(above[-4:]))))
+    stack = [names for names in reversed(placed) if not _is_units(names)]
+    is_sound = best and (best[1] in placed or (all(best[1]) and time_role(best[1][0])))
+    if is_sound or not stack or (len(placed) == 1 and not any(map(time_role, stack[0]))):
+        return best
+    return above[-1], [" ".join(filter(None, parts)) for parts in zip(*stack, strict=True)]
+
+
+def _placed_names(row: Row, body: Sequence[Row]) -> list[str]:
+    """The phrases of a line by the fixed-width column under each, or nothing if one has no column of its own."""
+    first, last = (np.array([word.span() for word in re.finditer(r"\S+", body[at].text)]) for at in (0, -1))
+    phrases, names = list(re.finditer(r"\S+(?: \S+)*", row.text)), [""] * len(body[0].cells)
+    is_fixed = 0 < len(first) == len(last) == len(names) <= _COLUMNS_JUDGED and (first == last).all(axis=0).any()
+    if not is_fixed or len(phrases) < 2 or "  " not in body[0].text or "\t" in row.text + body[0].text:
+        return []
+    for phrase in phrases:
+        overlaps = np.minimum(first[:, 1], phrase.end()) - np.maximum(first[:, 0], phrase.start())
+        if (overlaps > 0).sum() > 1 or overlaps.max() < -2 or names[overlaps.argmax()]:
+            return []
+        names[overlaps.argmax()] = phrase[0]
+    return names
 
 
 def _fitted_names(row: Row, first: Row, profile: Profile) -> list[str] | None:
@@ -154,10 +188,20 @@ def _fitted_names(row: Row, first: Row, profile: Profile) -> list[str] | None:
     if names[0].endswith(":"):
         return None
     shortfall = profile.width - len(names)
-    if shortfall == 0:
-        return names
-    if shortfall < 0:
-        return names if has_time and not row.text else None
+    # Words that start beyond the first column of fixed-width data cannot be counted off from it.
+    second = re.match(r" *\S+ +", first.text) if "  " in first.text else None
+    if second and row.text.startswith(" " * second.end()) and (shortfall != 1 or has_time):
+        return None
+    if shortfall <= 0:
+        is_spare = has_time and (not row.text or all(map(FLAG.search, names[profile.width :])))
+        return names if shortfall == 0 or is_spare else None
+    if (
+        row.text
+        and has_time
+        and set(profile.kinds[len(names) :]) == {Kind.TEXT}
+        and Kind.TEXT not in profile.kinds[: len(names)]
+    ):
+        return names + [""] * shortfall  # remarks at the end of each row have no name
     if row.text and time_role(names[0]) and shortfall <= 3 and _time_has_spaces(first):
         return [names[0], *[""] * shortfall, *names[1:]]
     if shortfall == 1 and not has_time and (len(names) > 1 or (" " not in names[0] and profile.key == 0)):
@@ -174,6 +218,9 @@ def _words_as_names(text: str, words: list[str], width: int) -> list[str]:
     without_note = _NOTE.sub("", text).strip()
     by_gaps = re.split(r"\s{2,}|\t", without_note)
     with_units = re.findall(r"\S+(?: [(\[][^()\[\]]*[)\]])?", without_note)
+    by_commas = re.split(r",\s+", without_note.rstrip("."))  # a list of names in a sentence
+    if len(by_commas) > max(2, width - 2):
+        return by_commas
     return next((names for names in (words, by_gaps, with_units) if len(names) == width), words)
 
 
@@ -205,10 +252,76 @@ def distinct(names: Iterable[str]) -> list[str]:
 class Table:
     headings: list[str]  # as written, and blank where there is none
     names: list[str]  # distinct
-    columns: list[Sequence[str]]
-    lines: list[int]  # of each row
+    columns: list[Cells]
+    sample: list[Sequence[str]]  # the same columns as text, or only their first rows
+    lines: Sequence[int]  # of each row
     prose: list[str]  # the header, titles and notes, where a missing-value mark may be declared
     has_header: bool
+    column_lines: Sequence[int] = ()  # if the table was turned
+    notation: Notation = POINT
+
+    @cached_property
+    def kinds(self) -> list[Kind]:
+        return [usual_kind(cells) for cells in self.sample]
+
+    @cached_property
+    def roles(self) -> list[str | None]:
+        return [time_role(heading) for heading in self.headings]
+
+    @cached_property
+    def site_columns(self) -> list[int]:
+        """Those that are named like a site, and whose labels are not mere row numbers."""
+        named = [at for at, heading in enumerate(self.headings) if _SITE.search(heading.lower())]
+        return [at for at in named if len(set(self.sample[at])) <= len(self.sample[at]) / 2]
+
+    def repeats(self, *positions: int) -> bool:
+        """Whether these columns fail to tell a site's rows apart, by more than a row or two entered twice."""
+        labels = [at for at in range(min(positions)) if self.kinds[at] is Kind.TEXT]
+        columns = [self.sample[at] for at in (*positions, *labels, *self.site_columns)]
+        return len(set(zip(*columns, strict=True))) <= 0.75 * len(columns[0])
+
+
+def turned_table(rows: Sequence[Row], reading: Reading) -> Table | None:
+    """A table with its times along the header and a row for each series, turned to have a column for each."""
+    overrides, is_told = reading.overrides, reading.overrides.layout == "rows" or reading.earlier.turned
+    lined = [row for row in rows if not row.is_comment and row.line <= (overrides.last_line or row.line)]
+    near = [row for row in lined[:50] if row.line == (overrides.header or row.line)]
+    header = next((row for row in near if sum(kind in VALUES for kind in _kinds(row)) > (0 if is_told else 2)), None)
+    if header is None or ((overrides.layout or overrides.time is not None) and overrides.layout != "rows"):
+        return None
+    timed = [at for at, cell in enumerate(header.cells) if kind_of(cell) in VALUES]
+    body = [row for row in lined if row.line >= (overrides.first_line or header.line + 1) and any(row.cells[1:])]
+    times, labels = [header.cells[at] for at in timed], range(timed[0])
+    are_years = all(re.fullmatch(r"(?:1[7-9]|2[01])\d\d", time) for time in times)
+    are_years = are_years and len(set(np.diff(np.array(times, int))) - {0}) == 1 <= len(labels)
+    kinds = [usual_kind([row.cell(at) for row in body[:100]]) for at in range(timed[0] + 1)]
+    has_own_time = any(kind is Kind.NUMBER and time_role(header.cells[at]) for at, kind in enumerate(kinds[:-1]))
+    is_evident = all(kind_of(time) is Kind.DATE for time in times) or (are_years and Kind.TEXT in kinds[:-1])
+    if not body or not (overrides.layout or (is_evident and Kind.DATE not in kinds and not has_own_time)):
+        return None
+    for row in body:
+        if any(row.cells[len(header.cells) :]) or (row.text and len(row.cells) != len(header.cells)):
+            raise _misfit(row, len(header.cells), "Check separator= and decimal=, or quote the cell.")
+    worded = [at for at in labels if kinds[at] is Kind.TEXT] or labels[:1]
+    alone = [at for at in worded if len({row.cell(at) for row in body} - {""}) == len(body)]
+    chosen = [position_of(choice, header.cells, "site") for choice in overrides.site or []] or alone[:1] or worded
+    headings = ["year" if are_years else "time", *("_".join(filter(None, map(row.cell, chosen))) for row in body)]
+    columns: list[Sequence[str]] = [times, *([row.cell(at) for at in timed] for row in body)]
+    lines, reading.choices.turned = [header.line, *(row.line for row in body)], True
+    reading.add("layout", f"The times run along line {lines[0]}, and lines {lines[1]} to {lines[-1]} are the series.")
+    if others := [cell for at, cell in enumerate(header.cells) if cell and at not in {*chosen, *timed}]:
+        reading.add("skipped", f"{counted(len(others), 'column')} beside the times: {listed(others)}.")
+    prose = _outside(rows, set(lines), header, reading)
+    return Table(headings, distinct(headings), columns, columns, lines[:1] * len(timed), prose, True, lines)
+
+
+def _outside(rows: Sequence[Row], data_lines: set[int], header: Row | None, reading: Reading) -> list[str]:
+    outside = [row for row in rows if row.line not in data_lines]
+    if skipped := [row for row in outside if row is not header]:
+        which = "; ".join(f"line {row.line} {quoted(row.joined(), 40)}" for row in [*skipped[:2], *skipped[2:][-1:]])
+        lead = ", such as" if len(skipped) > 3 else ":"
+        reading.add("skipped", f"{counted(len(skipped), 'line')} outside the data{lead} {which}.")
+    return [row.joined() for row in outside]
 
 
 def build_table(rows: Sequence[Row], reading: Reading) -> Table:
@@ -216,41 +329,39 @@ def build_table(rows: Sequence[Row], reading: Reading) -> Table:
     known_header = next((row for row in rows[:1000] if row.joined() == " ".join(filter(None, earlier))), None)
     body, profile = _find_data(rows, known_header, overrides)
     above = [row for row in rows if row.line < body[0].line]
-    header, headings = _header(above, known_header, body[0], profile, reading)
+    header, headings = _header(above, known_header, body, profile, reading)
     if header:
         body = [row for row in body if row.cells != header.cells]  # long listings repeat their header
+    if overrides.time != []:
+        is_void = [MISSING_WORD.fullmatch(row.cell(profile.key)) and not set(VALUES) & set(_kinds(row)) for row in body]
+        body = [row for row, void in zip(body, is_void, strict=True) if not void] or body
 
     width = len(headings) or (profile.width if body[0].text else max(len(row.cells) for row in body))
     # New rows may come without their header, and those of a grid with only the first months of a year.
     if not header and (width == len(earlier) or (reading.earlier.layout == "grid" and 1 < width < len(earlier))):
         headings, width = earlier, len(earlier)
     CELLS.check(width * len(body))
-    columns: list[Sequence[str]] = list(zip(*_rectangle(body, width, profile.width, header, reading), strict=True))
+    columns: list[Sequence[str]] = list(zip(*_rectangle(body, width, profile, header, reading), strict=True))
     headings = reading.choices.headings = headings or [""] * width
 
-    data_lines = {row.line for row in body}
-    outside = [row for row in rows if row.line not in data_lines]
-    if skipped := [row for row in outside if row is not header]:
-        which = "; ".join(f"line {row.line} {quoted(row.joined(), 40)}" for row in [*skipped[:2], *skipped[2:][-1:]])
-        lead = ", such as" if len(skipped) > 3 else ":"
-        reading.add("skipped", f"{counted(len(skipped), 'line')} outside the data{lead} {which}.")
+    lines = [row.line for row in body]
+    prose = _outside(rows, set(lines), header, reading)
     where = f"The header is line {header.line}" if header else "There is no header"
     reading.add("layout", f"{where}, and the data are lines {body[0].line} to {body[-1].line}.")
     names = distinct(headings)
     if repeated := [name for name, heading in zip(names, headings, strict=True) if heading and name != heading]:
         reading.add("layout", f"Repeated names became {listed(repeated)}.")
-    prose = [row.joined() for row in outside]
-    return Table(headings, names, columns, [row.line for row in body], prose, header is not None)
+    return Table(headings, names, columns, columns, lines, prose, header is not None)
 
 
 def _header(
-    above: list[Row], known: Row | None, first: Row, profile: Profile, reading: Reading
+    above: list[Row], known: Row | None, body: list[Row], profile: Profile, reading: Reading
 ) -> tuple[Row | None, list[str]]:
-    line, earlier = reading.overrides.header, reading.earlier.headings or []
+    line, earlier, first = reading.overrides.header, reading.earlier.headings or [], body[0]
     if line is None and known and known in above:
         return known, earlier if len(earlier) == profile.width else _fitted_names(known, first, profile) or earlier
     if not line:
-        return (_find_header(above, first, profile) if line is None else None) or (None, [])
+        return (_find_header(above, body, profile) if line is None else None) or (None, [])
     if (row := next((row for row in above if row.line == line), None)) is None:
         raise ValueError(f"header={line} is an empty line, or is not above the data. Give another.")
     if names := _fitted_names(row, first, profile) or (row.cells if len(row.cells) == profile.width else None):
@@ -261,19 +372,26 @@ def _header(
     )
 
 
-def _rectangle(body: list[Row], width: int, usual: int, header: Row | None, reading: Reading) -> list[list[str]]:
+def _rectangle(body: list[Row], width: int, profile: Profile, header: Row | None, reading: Reading) -> list[list[str]]:
     full = next((row for row in body if len(row.cells) == width), body[0])
-    rectangle, padded = [], []
+    has_flags = header is not None and all(map(FLAG.search, header.cells[profile.width :]))
+    rectangle, padded, most = [], [], width if header else profile.width
     for row in body:
         cells = row.cells
-        if any(cells[width if header else usual :]):
-            raise _misfit(row, width if header else usual, "Check separator= and decimal=, or quote the cell.")
+        if any(cells[most:]):
+            # A flag may follow the last number. Where rows usually end in text, a spare cell may show that they slid.
+            ends_with_number = profile.kinds[most - 1 : 2 if most == 2 else None] == [Kind.NUMBER]
+            if not ends_with_number or re.search(r"\d", "".join(cells[most:])):
+                raise _misfit(row, most, "Check separator= and decimal=, or quote the cell.")
+            reading.add("skipped", "Flags at the end of some rows.")
+            cells = cells[:most] + [""] * (width - most)
         if len(cells) < width:
             padded.append(row.line)
             aligned = align_under(row, full) if row.text and len(full.cells) == width else None
             # Between spaces, a blank leaves no trace. Only a grid's last year is known to end early.
             ends_early = len(cells) == 1 or (row is body[-1] and _is_grid_width(width, header))
-            if row.text and not aligned and not ends_early:
+            lacks_flag = set(profile.kinds[len(cells) :]) == {Kind.TEXT} and kind_of(cells[-1]) is Kind.NUMBER
+            if row.text and not (aligned or ends_early or lacks_flag or (len(cells) == profile.width and has_flags)):
                 raise _misfit(row, width, "Write NaN where a value is missing.")
             cells = aligned or cells + [""] * (width - len(cells))
         rectangle.append(cells[:width])
