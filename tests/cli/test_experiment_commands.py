@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bamcafe_ext.experiments import Outcome, demo, l96, triad
+from bamcafe_ext.experiments import Outcome, demo, gyre, l96, triad
 from bamcafe_ext.report import Report
 
 SCORES = xr.Dataset({"crps": ("system", [0.25])}, {"system": ["perfect"]})
@@ -19,7 +19,7 @@ SCORES = xr.Dataset({"crps": ("system", [0.25])}, {"system": ["perfect"]})
 def calls(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made = []
-    for module in (demo, l96, triad):
+    for module in (demo, gyre, l96, triad):
 
         def run(signature=inspect.signature(module.run), name=module.__name__, **arguments):  # noqa: B008
             signature.bind(**arguments)
@@ -41,7 +41,7 @@ def test_demo_writes_its_scores_and_report(bamcafe, calls, contents):
     assert "A model diverged." in Path("out/demo/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["l96", "triad"])
+@pytest.mark.parametrize("name", ["l96", "triad", "gyre"])
 def test_experiment_passes_its_options_and_keeps_other_figures(bamcafe, calls, contents, name):
     Path("here/figures").mkdir(parents=True)
     Path("here/figures/mine.png").write_text("mine")

@@ -130,7 +130,7 @@ def hindcast(
 
 @app.command()
 def experiment(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="l96 or triad.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="l96, triad or gyre.")],
     out: Out = None,
     seed: Seed = 0,
     recipe: Annotated[str, typer.Option(metavar="auto|paper", help="How the networks are trained.")] = "auto",
@@ -138,7 +138,7 @@ def experiment(
     reduced: Annotated[bool, typer.Option("--reduced", help="A smaller set-up, for a quick look.")] = False,
     scheduler: Scheduler = None,
 ) -> None:
-    """Repeat one of the paper's twin experiments.
+    """Run a twin experiment: one of the paper's two, or an ocean.
 
     Writes report.html, scores.nc and figures/, by default into out/NAME.
     """

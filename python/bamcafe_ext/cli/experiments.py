@@ -8,9 +8,9 @@ from bamcafe_ext._runtime.atomic import write_netcdf
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.fitting import connected
 from bamcafe_ext.cli.output import REPORT, Output, write_report
-from bamcafe_ext.experiments import Outcome, demo, l96, triad
+from bamcafe_ext.experiments import Outcome, demo, gyre, l96, triad
 
-_EXPERIMENTS = {"l96": l96, "triad": triad}
+_EXPERIMENTS = {"l96": l96, "triad": triad, "gyre": gyre}
 _FILES = ("scores.nc", REPORT)
 _DPI = 200
 

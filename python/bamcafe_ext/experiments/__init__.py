@@ -1,6 +1,6 @@
-"""Twin experiments: the paper's two, and a small one to start with. Each module's ``run`` gives an `Outcome`."""
+"""Twin experiments: the paper's two, an ocean, and a small first one. Each module's ``run`` gives an `Outcome`."""
 
-from bamcafe_ext.experiments import demo, l96, triad
+from bamcafe_ext.experiments import demo, gyre, l96, triad
 from bamcafe_ext.report.twins.sections import Outcome
 
-__all__ = ["Outcome", "demo", "l96", "triad"]
+__all__ = ["Outcome", "demo", "gyre", "l96", "triad"]

@@ -46,7 +46,7 @@ class Twin(TwinResults):
         client: Any = None,
         stages: Stages | None = None,
     ) -> None:
-        seed, leads = resolve_seed(seed), _leads(leads, setup.longest_lead)
+        seed, leads = resolve_seed(seed), checked_leads(leads, setup.longest_lead)
         recipe = dataclasses.replace(as_recipe(recipe), **setup.recipe_changes)
         self.client, self.stages = require_client(client), Stages() if stages is None else stages
         self.seconds = self.stages.seconds
@@ -161,7 +161,7 @@ class Twin(TwinResults):
         ).drop_attrs()
 
 
-def _leads(leads: Any, longest: int) -> list[int]:
+def checked_leads(leads: Any, longest: int) -> list[int]:
     if leads is None or isinstance(leads, Integral | str) or not hasattr(leads, "__iter__"):
         return list(range(1, (longest if leads is None else whole("leads", leads, 1, longest)) + 1))
     if not (chosen := sorted({whole("Each lead", lead, 1, longest) for lead in leads})):
