@@ -47,7 +47,7 @@ def write(results: Result, out: Path) -> str:
 
 
 def publish(results: Result, expected: list[str], docs: Path) -> None:
-    """Fill what lies between the markers of performance.md, and draw its charts."""
+    """Fill what lies between the markers of performance.md and of the README here, and draw its charts."""
     jobs = results["jobs"]
     if wanting := [name for name in expected if name not in jobs or jobs[name]["quick"]]:
         raise Refusal(f"Only full results are published. Run without --quick: --only {','.join(wanting)}")
@@ -59,10 +59,11 @@ def publish(results: Result, expected: list[str], docs: Path) -> None:
         chart = {"targets": "![Time by contender](figures/speed.png)", "scaling": "![Growth](figures/scaling.png)"}
         return "\n\n".join(filter(None, (marked[1].strip(), chart.get(marked[2]), body, marked[3])))
 
-    page = docs / "performance.md"
-    text = _MARKED.sub(filled, page.read_text(encoding="utf-8"))
+    pages = (docs / "performance.md", Path(__file__).with_name("README.md"))
+    texts = [_MARKED.sub(filled, page.read_text(encoding="utf-8")) for page in pages]
     _draw(results, docs / "figures")
-    page.write_text(text, encoding="utf-8")
+    for page, text in zip(pages, texts, strict=True):
+        page.write_text(text, encoding="utf-8")
 
 
 def _distinct(results: Result, key: str) -> str:

@@ -23,7 +23,7 @@ from bamcafe_ext.observing.record import Record
 from bamcafe_ext.observing.scattered import Sites
 
 _MOST_MEMBERS = 10**8
-_TRAJECTORIES, _LAG, _MEMBERS_FOR_A_LAG = 50, 16, 200
+_TRAJECTORIES, _LAG, _MEMBERS_FOR_A_LAG = 50, 16, 400
 _MEMBERS, _PARTICLES = 300, 2000
 # On a grid: members × variables, the least members; and the values of the trajectories, the least trajectories.
 _GRID_ENSEMBLE, _GRID_MEMBERS, _GRID_SAMPLES, _GRID_TRAJECTORIES = 1 << 17, 40, 1 << 25, 4
