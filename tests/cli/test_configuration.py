@@ -170,3 +170,10 @@ def test_manual_lists_every_key_and_its_blocks_are_valid():
     least, *others = [parse_toml(block.encode()) for block in re.findall(r"```toml\n(.*?)```", page, re.DOTALL)]
     for block in others:
         assert schema.Configuration.checked(least | block).model_fields_set >= set(block)
+
+
+def test_a_refusal_gives_its_advice_in_toml(bamcafe, configure):
+    configure({NAME: 'drift.T = "log(T)"\nnoise.T = 1\ntime_unit = "month"'})
+    refusal = bamcafe("forecast", "tiny.toml", status=2).stderr
+    assert parse_toml(re.search(r"bounds\.x = \[.*?\]", refusal)[0].encode()) == {"bounds": {"x": [0, np.inf]}}
+    assert "initial.x = [mean, std]" in refusal

@@ -70,9 +70,10 @@ def test_init_suits_any_times_and_sizes(bamcafe, tmp_path, monkeypatch, no_pages
     walk = np.random.default_rng(1).normal(size=(60, 2)).cumsum(axis=0)
     record = pd.DataFrame(walk * [1e14, 0.01] + [0, 300], pd.Index(TIMES[kind], name="time"), ["lambda", "T (°K)"])
     monkeypatch.chdir(tmp_path)
-    record.assign(constant=1.5).to_csv("record.csv")
+    record.assign(constant=1.5, number=range(1, 61)).to_csv("record.csv")
     Path("elsewhere").mkdir()
     config = initialised(bamcafe, Path("elsewhere"), "record.csv")
+    assert len(Setup.load(config).config.observe) == 2
     assert bamcafe("forecast", config).stderr == ""
     first = pd.read_csv("out/my/forecast.csv")["mean"][:2].to_numpy()
     assert (abs(first - record.mean()) < 4 * record.std()).all()  # in the record's own units

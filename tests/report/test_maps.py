@@ -24,8 +24,9 @@ def pixels(uri):
     return np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.split(",")[1]))).convert("RGB"), float)
 
 
-def test_a_frame_covers_its_map_with_the_colours_that_matplotlib_would_draw():
-    values = field(3, 4, 6)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_frame_covers_its_map_with_the_colours_that_matplotlib_would_draw(order):
+    values = field(3, 4, 6).assign_coords(lat=("y", [10, 20, 30, 40][::order]))  # north is up either way
     values[:, 1, 2] = np.nan
     slider = sliding_maps([("u", values, "value"), ("still", values[0], "size")], "")
     drawn, (overlay,) = pixels(slider.png()["uri"]), slider.overlays()
@@ -35,7 +36,11 @@ def test_a_frame_covers_its_map_with_the_colours_that_matplotlib_would_draw():
     first, _, last = map(pixels, overlay["uris"])
     np.testing.assert_allclose(first, drawn[np.ix_(rows, columns)], atol=4)  # the palette has half the shades
     image = slider.layers[0][0]
-    np.testing.assert_allclose(last, image.to_rgba(np.ma.masked_invalid(values[2, ::-1]), bytes=True)[..., :3], atol=4)
+    ticks = {label.get_text(): label.get_position()[1] for label in image.axes.get_yticklabels()}
+    assert ticks["20"] == 1.5 - order / 2
+    np.testing.assert_allclose(
+        last, image.to_rgba(np.ma.masked_invalid(values[2, ::-order]), bytes=True)[..., :3], atol=4
+    )
 
 
 def test_only_the_slider_s_own_script_may_run():

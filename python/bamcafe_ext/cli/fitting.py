@@ -9,6 +9,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -28,7 +29,7 @@ from bamcafe_ext.models.uncertainty import draws_state, with_restored_draws
 from bamcafe_ext.observing.observations import Observations
 
 LONG_RECORD = 10**8  # rows × variables × members, from which the smoother keeps checkpoints
-REPORTED_ROWS = 20_000
+REPORTED_ROWS, REPORTED_VALUES, FEWEST_REPORTED = 20_000, 20_000_000, 24
 
 
 class Fitted(NamedTuple):
@@ -119,7 +120,8 @@ def _fit(setup: Setup, obs: Observations, stages: Stages, client: Any, **changes
         forecaster.fit(obs, store=_store(forecaster, obs, stages), client=client)
     assert forecaster.posterior is not None
     reported = forecaster.posterior[["smoothed_mean", "smoothed_std", "innovation", "innovation_std"]]
-    reported = reported.isel(time=slice(-REPORTED_ROWS, None)).compute().drop_encoding()
+    rows = np.clip(REPORTED_VALUES // reported.sizes["variable"], FEWEST_REPORTED, REPORTED_ROWS)
+    reported = reported.isel(time=slice(-rows, None)).compute().drop_encoding()
     return Fitted(forecaster, reported, notes | {"warnings": [*notes["warnings"], *more]})
 
 

@@ -66,7 +66,7 @@ def run_forecast(config: Path, records: Sequence[Path], out: Path, seed: int | N
 def summary_of(
     forecaster: Forecaster, record: Record, first: FirstRun, warnings: Sequence[str], posterior: xr.Dataset | None
 ) -> FitSummary:
-    report, counts = first.shown.report, record.obs.data.count()
+    report, counts = first.shown.report, record.counts
     of_sites = {site: unit for name, unit in report.units.items() for site in ring_sites(name, forecaster.model)}
     return FitSummary(
         forecaster=forecaster,
@@ -80,6 +80,7 @@ def summary_of(
         columns={name: dict(table, count=counts[name]) for name, table in record.reading.observe.items()},
         title=report.title,
         chosen=report.variables,
+        axes=[each.along(axis) for axis, each in first.axes.items()],
         units=of_sites | report.units,
         events={name: Event(**dict(event)) for name, event in first.shown.events.items()},
     )
@@ -91,7 +92,8 @@ def reviewed(setup: Setup, record: Record, fitted: Fitted, stages: Stages, prefi
     for warning in fitted.warnings:
         terminal.warn(prefix + warning)
     shown = Presentation(report=setup.config.report, events=setup.config.events)
-    first = FirstRun(reading=record.reading, choices=record.choices, shown=shown, found=fitted.notes.get("found"))
+    found = fitted.notes.get("found")
+    first = FirstRun(reading=record.reading, choices=record.choices, shown=shown, found=found, axes=record.axes)
     return first.with_fit(fitted.calibration, diagnose(fitted.posterior))
 
 

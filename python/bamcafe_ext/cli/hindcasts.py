@@ -47,7 +47,9 @@ def run_hindcast(
             is_mapped = sum(map(len, fields.sites.values())) == scores.sizes["variable"]
             page = hindcast_page(result, summary)
             with output.publishing() as draft:
-                write_netcdf(on_lattice(fields.laid_out(scores)) if is_mapped else scores, draft / "scores.nc")
+                write_netcdf(
+                    summary.located(on_lattice(fields.laid_out(scores))) if is_mapped else scores, draft / "scores.nc"
+                )
                 write_report(page, draft)
 
     terminal.say(page.title)

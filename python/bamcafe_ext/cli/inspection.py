@@ -1,50 +1,87 @@
 """``bamcafe inspect`` and ``bamcafe init``."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import typer
+import xarray as xr
 
 from bamcafe_ext._runtime.arguments import choice
 from bamcafe_ext.cli import terminal
+from bamcafe_ext.cli.configuration.field_template import field_template, guessed_places
 from bamcafe_ext.cli.configuration.schema import Data
 from bamcafe_ext.cli.configuration.template import template
+from bamcafe_ext.cli.fields import Axis
 from bamcafe_ext.cli.records import advising
 from bamcafe_ext.data.clock import Clock
-from bamcafe_ext.data.tables import read_table
+from bamcafe_ext.data.grid_files import read_grids
+from bamcafe_ext.data.tables import RepeatedTimeError, read_file
 from bamcafe_ext.report.formatting import spell_times
 
 _MOST_COLUMNS = 200
+_FEW = 24  # points of an array, which are as well read as columns
 
 
 def run_inspect(path: Path, settings: Sequence[str]) -> None:
-    frame, _ = _read(path, settings)
-    account = {topic.capitalize(): text for topic, text in frame.attrs["reading"].items()}
-    terminal.facts({"File": str(path)} | account)
-    times, rows = pd.Series(spell_times(frame.index.values, Clock.of("The times", frame.index)), frame.index), []
-    for number, (name, column) in enumerate(frame.iloc[:, :_MOST_COLUMNS].items(), 1):
-        known = column.dropna()
-        row = {"No.": number, "Column": name, "Values": len(known), "Missing": len(column) - len(known)}
-        if len(known):
-            sizes = {"Least": known.min(), "Mean": known.mean(), "Greatest": known.max()}
-            row |= {"From": times[known.index[0]], "To": times[known.index[-1]]}
-            row |= {heading: f"{value:.4g}" for heading, value in sizes.items()}
-        rows.append(row)
-    terminal.table(pd.DataFrame(rows))
-    if frame.shape[1] > _MOST_COLUMNS:
-        terminal.say(f"These are the first {_MOST_COLUMNS} of {frame.shape[1]:,} columns.")
+    data, account = _read(path, _overrides(settings))
+    terminal.facts({"File": str(path)} | {topic.capitalize(): text for topic, text in account.items()})
+    if isinstance(data, xr.Dataset):
+        for dim in (dim for dim in data.coords if dim != "time"):
+            terminal.facts({"Axis": f"{Axis.of(data[dim])} {data[dim].attrs['units']}".rstrip() + "."})
+        terminal.table(_summary({name: array.values for name, array in data.items()}, data.indexes["time"], "Variable"))
+        return
+    table = _summary({name: column.to_numpy() for name, column in data.iloc[:, :_MOST_COLUMNS].items()}, data.index)
+    table.insert(0, "No.", table.index + 1)
+    terminal.table(table)
+    if data.shape[1] > _MOST_COLUMNS:
+        terminal.say(f"These are the first {_MOST_COLUMNS} of {data.shape[1]:,} columns.")
 
 
 def run_init(path: Path, settings: Sequence[str]) -> None:
-    frame, overrides = _read(path, settings)
+    data, account = _read(path, overrides := _overrides(settings))
+    if isinstance(data, xr.Dataset) or data.index.has_duplicates:
+        text = field_template(path, data, account, overrides)
+    else:
+        text = template(path, data, overrides)
     # TOML is UTF-8, whatever the terminal's encoding is.
-    typer.echo(template(path, frame, overrides).encode(errors="replace"), nl=False)
+    typer.echo(text.encode(errors="replace"), nl=False)
 
 
-def _read(path: Path, settings: Sequence[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _summary(arrays: Mapping[Any, np.ndarray], index: pd.Index, kind: str = "Column") -> pd.DataFrame:
+    """A row for each array over (time, ...)."""
+    once, rows = index.unique(), []
+    times = pd.Series(spell_times(once.values, Clock.of("The times", once)), once)
+    for name, values in arrays.items():
+        known = values[is_known := ~np.isnan(values)]
+        row = {kind: name, "Values": len(known), "Missing": values.size - len(known)}
+        if len(known):
+            first, last = index[is_known.reshape(len(index), -1).any(axis=1)][[0, -1]]
+            sizes = {"Least": known.min(), "Mean": known.mean(), "Greatest": known.max()}
+            row |= {"From": times[first], "To": times[last]} | {word: f"{value:.4g}" for word, value in sizes.items()}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _read(path: Path, overrides: dict[str, Any]) -> tuple[pd.DataFrame | xr.Dataset, dict[str, str]]:
+    """The file's fields, or else its table, or else its lines of scattered values; and the reader's account."""
+    with advising("Here, give such a key as --set KEY=VALUE."):
+        if not {"columns", "names"} & overrides.keys() and (gridded := read_grids(path, overrides, least=_FEW + 1)):
+            return gridded[0], gridded[1].account()
+        try:
+            frame, found = read_file(path, overrides)
+        except RepeatedTimeError:
+            frame, found = read_file(path, overrides, as_lines=True)
+            if not (places := guessed_places(frame)):
+                raise
+            found.add("layout", "Values that are scattered over {!r} and {!r}.".format(*places))
+    return frame, found.account()
+
+
+def _overrides(settings: Sequence[str]) -> dict[str, Any]:
     """A value is read as TOML. The shell has taken the quotes off text, so whatever is not TOML is text."""
     overrides = {}
     for setting in settings:
@@ -56,8 +93,7 @@ def _read(path: Path, settings: Sequence[str]) -> tuple[pd.DataFrame, dict[str, 
         except (ValueError, RecursionError):
             value = _unquoted(text)
         overrides[choice("The key of --set", key.strip(), Data.passed_on)] = value
-    with advising("Here, give such a key as --set KEY=VALUE."):
-        return read_table(path, **overrides), overrides
+    return overrides
 
 
 def _unquoted(text: str) -> str | list[str]:

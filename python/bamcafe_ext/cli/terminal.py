@@ -1,6 +1,7 @@
 """What the commands print. Users' text is printed as it stands: never as markup, and never as a control code."""
 
 import os
+import re
 import sys
 import textwrap
 import threading
@@ -69,7 +70,20 @@ def cause(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if not isinstance(error, REFUSALS):
         return f"{type(error).__name__}: {error}"
-    return str(error) or ("There is not enough memory." if isinstance(error, MemoryError) else type(error).__name__)
+    return _as_toml(str(error)) or (
+        "There is not enough memory." if isinstance(error, MemoryError) else type(error).__name__
+    )
+
+
+def _as_toml(message: str) -> str:
+    """The library spells its advice in Python, as in initial={'x': (mean, std)}, which a configuration would refuse."""
+
+    def respelled(found: re.Match[str]) -> str:
+        ends = found[3].replace("None,", "-inf,").replace("None", "inf")
+        return f"{found[1]}.{found[2]} = [{ends}]"
+
+    message = re.sub(r"\b(initial|bounds)=\{'(\w+)': \(([^()]*)\)\}", respelled, message)
+    return message.replace("localization=None", "localization = false").replace("sites=(y, x)", "sites = [y, x]")
 
 
 def say(text: str = "") -> None:

@@ -4,6 +4,7 @@ import re
 import shutil
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -14,6 +15,7 @@ from bamcafe_ext.assimilation.trouble import FAR_TOO_LARGE_ONCE
 from bamcafe_ext.cli import terminal
 from bamcafe_ext.cli.configuration.schema import Data, Presentation, Reading
 from bamcafe_ext.cli.configuration.setup import Setup, blaming, check_presentation
+from bamcafe_ext.cli.fields import require_same_axes
 from bamcafe_ext.cli.first_run import FirstRun
 from bamcafe_ext.cli.forecasts import FILES, print_forecast, publish, summary_of
 from bamcafe_ext.cli.output import Output
@@ -22,6 +24,8 @@ from bamcafe_ext.data.clock import spell
 from bamcafe_ext.fitting.calibration import with_fitted_errors
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of
 from bamcafe_ext.models.model import Model
+from bamcafe_ext.observing.observations import record_of
+from bamcafe_ext.report.grids import observed_name
 
 _LAYOUT = ("format", "encoding", "separator", "header", "first_line")
 
@@ -44,6 +48,9 @@ def run_update(saved: Path, data: Path, out: Path, config: Path | None) -> None:
             first.shown = Presentation(report=given.report, events=given.events)
             record = read_record(data, setup.reading, forecaster.model, first.choices, known)
             first.reading = record.reading
+        with blaming(f"{data.name}:"):
+            require_same_axes(record.axes, first.axes)
+        first.axes = record.axes | first.axes
         # Few rows are poor evidence of anything else, but a mark that was once missing stays so.
         first.choices.marks, first.choices.declared = record.choices.marks, record.choices.declared
         obs = with_fitted_errors(record.obs, first.calibration and first.calibration.frame())
@@ -68,8 +75,8 @@ def _guard_against_typos(update: xr.Dataset, saved: Path, out: Path) -> None:
         with replacing(saved) as draft:
             shutil.copy2(replaced, draft)
     warnings.warn(
-        f"{column!r} at {when} is {wild.iloc[0]:,.0f} standard deviations from its forecast. If that is a mistake, "
-        f"correct it and update from {saved}, which has not seen it.",
+        f"{observed_name(update, time, column)!r} at {when} is {wild.iloc[0]:,.0f} standard deviations from its "
+        f"forecast. If that is a mistake, correct it and update from {saved}, which has not seen it.",
         stacklevel=1,
     )
 
@@ -86,8 +93,12 @@ def _read_as_first(path: Path, first: FirstRun, model: Model, known: pd.DataFram
             records.append(read_record(path, reading, model, first.choices, known))
         except ValueError as error:
             errors.append(error)
-        if records and records[0].obs.data.index[0] in known.index:
+        if records and _first_time(records[0]) in known.index:
             break
     if not records:
         raise ValueError(f"{errors[0]} To read it otherwise than the first record, give --config.")
-    return min(records, key=lambda record: record.obs.data.index[0])
+    return min(records, key=_first_time)
+
+
+def _first_time(record: Record) -> Any:
+    return record_of(record.obs).rows.labels[0]

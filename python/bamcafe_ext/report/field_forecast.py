@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bamcafe_ext.data.conventions import start_of
 from bamcafe_ext.data.fields import as_field
 from bamcafe_ext.forecasting.forecast import QUANTILES
 from bamcafe_ext.forecasting.forecaster import fitted_of
@@ -58,7 +59,10 @@ class IssuedField(IssuedForecast):
             )
         for array in dataset.data_vars.values():
             array.attrs, array.encoding = {}, {"dtype": "float32", "zlib": True, "complevel": 1}
-        return dataset.assign_attrs(self.part(self.variables[:1]).to_dataset().attrs | self.forecast.attrs)
+        if (start := start_of(self.forecast.components, self.forecast.attrs)) is not None:
+            dataset["init"] = start
+        attrs = self.part(self.variables[:1]).to_dataset().attrs | self.forecast.attrs
+        return self.fit.located(dataset).assign_attrs(attrs)
 
     @cached_property
     def fields(self) -> list[str]:
@@ -141,11 +145,13 @@ class IssuedField(IssuedForecast):
             if event.variable not in self.fit.fields.sites:
                 paragraphs.append(f"The chance of {label} is {chance(last.item())} at {end}.")
                 continue
-            field = as_field(last, event.variable, self.fit.grid.shape)
-            y, x = np.unravel_index(np.nanargmax(field.values), field.shape)
+            field = self.fit.located(as_field(last, event.variable, self.fit.grid.shape))
+            peak = field[np.unravel_index(np.nanargmax(field.values), field.shape)]
+            names = {dim: dim for dim in field.dims} | {axis.dims[0]: axis.name for axis in self.fit.axes}
+            place = " and ".join(f"{name} = {peak[name].item():.5g}" for name in names.values())
             paragraphs.append(
                 f"At {end}, {label} is expected over {chance(last.mean().item())} of the area. Its chance is highest "
-                f"at (y, x) = ({y}, {x}), with {chance(last.max().item())}."
+                f"at {place}, with {chance(last.max().item())}."
             )
         return paragraphs + self.fit.misfit()
 
@@ -164,11 +170,13 @@ class IssuedField(IssuedForecast):
         labels = {
             lead: f"Lead {lead}: {time}" for lead, time in zip(self.forecaster.leads, self.dates[1:], strict=True)
         }
-        return sliding_maps(quantities, caption, labels)
+        return sliding_maps(
+            [(title, self.fit.located(values), kind) for title, values, kind in quantities], caption, labels
+        )
 
     def _recovered(self, field: str, past: xr.Dataset) -> Picture:
         unit, last = self.fit.unit(field), past[["smoothed_mean", "smoothed_std"]].isel(time=-1)
-        mean, std = as_field(last, field, self.fit.grid.shape).data_vars.values()
+        mean, std = self.fit.located(as_field(last, field, self.fit.grid.shape)).data_vars.values()
         caption = f"What the model and the observations together say at {self.dates[0]}."
         places = self._last_places(field)
         if len(places) == 0:
@@ -184,7 +192,7 @@ class IssuedField(IssuedForecast):
         """(value, 2)."""
         record = fitted_of(self.forecaster).present.record
         known = ~np.isnan(record.rows.values[-1])
-        if (places := getattr(record.rows, "places", None)) is not None:
+        if (places := record.rows.places) is not None:
             return np.asarray(places[-1, known & (record.instruments.field == field)])
         seen = np.isin(self.fit.grid.sites[field], np.array(record.columns)[known])
         return np.argwhere(seen.reshape(self.fit.grid.shape))

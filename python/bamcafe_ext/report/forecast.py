@@ -16,6 +16,7 @@ from bamcafe_ext.report.figures.distributions import densities
 from bamcafe_ext.report.figures.inputs import choose_leads
 from bamcafe_ext.report.figures.series import chances, fan_chart, recovered, ring
 from bamcafe_ext.report.formatting import chance, csv_text, numbers, spell_times, thinned
+from bamcafe_ext.report.grids import observed_name
 from bamcafe_ext.report.page import Block, Picture, Report, Section, Table
 from bamcafe_ext.report.sections import MOST_ROWS, Event, FitSummary, among
 
@@ -223,7 +224,7 @@ def new_observations(issued: IssuedForecast) -> list[Section]:
     table = pd.DataFrame(
         {
             "Time": issued.spelled(surprise.index.get_level_values("time").values),
-            "Observed": surprise.index.get_level_values("observed"),
+            "Observed": [observed_name(update, *cell) for cell in surprise.index],
             "Value": [issued.observed.loc[cell] for cell in surprise.index],
             "Surprise": surprise.to_numpy().round(2),
         }

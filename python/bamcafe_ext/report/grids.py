@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from bamcafe_ext.assimilation.diagnostics import series_in
 from bamcafe_ext.data.fields import Labelled, as_field
 from bamcafe_ext.models.model import Model, structure_of
 
@@ -43,7 +44,7 @@ class Fields:
         if not self.sites:
             return data
         weights = xr.ones_like(data["variable"], float) if weights is None else weights
-        parts = [
+        parts: list[Any] = [
             data.sel(variable=sites)
             .weighted(weights.sel(variable=sites))
             .mean("variable")
@@ -51,4 +52,13 @@ class Fields:
             for field, sites in self.sites.items()
         ]
         rest = data.drop_sel(variable=[site for sites in self.sites.values() for site in sites])
-        return xr.concat([*parts, rest], "variable").transpose(..., "variable")
+        joined: Labelled = xr.concat([*parts, rest], "variable")
+        return joined.transpose(..., "variable")
+
+
+def observed_name(posterior: xr.Dataset, time: Any, column: str) -> str:
+    """A scattered value is known by its place, since its column means nothing."""
+    if "observed_x" not in posterior.coords:
+        return column
+    y, x = (posterior[f"observed_{axis}"].sel(time=time, observed=column).item() for axis in "yx")
+    return f"{series_in(posterior)[0]} at ({y:.1f}, {x:.1f})"

@@ -31,6 +31,11 @@ _SYSTEMS = {
     "climatology": "The training period's values, with their seasonal cycle if they have one.",
     "network": "The network alone, which is the method of Chen and Li (2021).",
 }
+_OF_SCATTERED = {
+    "autoregression": "A regression on the recent values nearby.",
+    "persistence": "The latest values nearby.",
+    "climatology": "The training period's values nearby.",
+}
 
 
 def by_lead(score: xr.DataArray, most: int) -> pd.DataFrame:
@@ -76,7 +81,8 @@ def hindcast_page(result: Hindcast, fit: FitSummary) -> Report:
         f"The band is the forecast's {scores.attrs['confidence']:.0%} interval, from a block bootstrap over the starts."
     )
     if set(chosen) <= fields.sites.keys():
-        band = f"The scores are averages over {sum(len(fields.sites[name]) for name in chosen):,} sites."
+        counts = result.scores["count"].sel(variable=[site for name in chosen for site in fields.sites[name]])
+        band = f"The scores are averages over {int(counts.any(['system', 'lead']).sum()):,} sites."
     some = scores.sel(variable=chosen)
     ratio = skill_ratio(
         some["crps"],
@@ -134,7 +140,7 @@ def _by_place(result: Hindcast, fields: Fields, name: str) -> xr.DataArray | Non
 
 
 def _maps(name: str, crps: xr.DataArray, fit: FitSummary) -> Picture:
-    ours = crps.sel(system="bamcafe", drop=True)
+    ours = (crps := fit.located(crps)).sel(system="bamcafe", drop=True)
     quantities = [(f"CRPS of {name}{fit.unit(name)}", ours, "size")]
     for rival in (system for system in _RIVALS if system in crps["system"]):
         theirs = crps.sel(system=rival, drop=True)
@@ -160,12 +166,12 @@ def _skill(scores: xr.Dataset, variables: list[str], units: Mapping[str, str], *
 
 
 def _method(result: Hindcast) -> Section:
-    starts = result.pit["init"].values
-    first, last = spell_times(starts[[0, -1]], fitted_of(result.forecaster).present.record.clock)
+    starts, record = result.pit["init"].values, fitted_of(result.forecaster).present.record
+    first, last = spell_times(starts[[0, -1]], record.clock)
     text = (
         f"Everything was fitted on the record up to {result.scores.attrs['train_until']}. There are {len(starts):,} "
         f"starts, from {first} to {last}, and none saw a later observation."
     )
-    return Section(
-        "What was compared", [text, Facts({name: _SYSTEMS[name] for name in result.scores["system"].values.tolist()})]
-    )
+    systems = _SYSTEMS | (_OF_SCATTERED if record.is_scattered else {})
+    facts = Facts({name: systems[name] for name in result.scores["system"].values.tolist()})
+    return Section("What was compared", [text, facts])

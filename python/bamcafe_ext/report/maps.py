@@ -1,6 +1,7 @@
 """Maps in a page, with a slider over the leads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,10 +51,13 @@ def _coarsened(values: xr.DataArray, strides: Mapping[str, int]) -> xr.DataArray
     if max(strides.values()) == 1:
         return values
     blocks = values.reset_coords(drop=True).coarsen(strides, boundary="pad")
-    counts, sums = blocks.count(), blocks.sum()  # type: ignore[attr-defined]
-    centres = {}
+    counts, sums = blocks.count(), blocks.sum()
+    centres: dict[Hashable, Any] = {}
     for axis, stride in strides.items():
         cells = values[axis].values
         spacing = np.ptp(cells) / max(len(cells) - 1, 1)
         centres[axis] = cells[0] + spacing * (np.arange(sums.sizes[axis]) * stride + (stride - 1) / 2)
+        for name, other in values.coords.items():
+            if other.dims == (axis,) and name != axis:
+                centres[name] = (axis, np.interp(centres[axis], cells, other), other.attrs)
     return (sums / counts.where(counts > 0)).assign_coords(centres)

@@ -163,7 +163,8 @@ def _cells(image: "AxesImage", values: np.ndarray) -> str:
     """A pixel for each cell, in the colours of `image`. With a palette, it takes about a third of a byte."""
     from PIL import Image
 
-    shares = np.ma.filled(image.norm(np.ma.masked_invalid(values[::-1])), np.nan)
+    down, across = 1 if image.axes.yaxis_inverted() else -1, -1 if image.axes.xaxis_inverted() else 1
+    shares = np.ma.filled(image.norm(np.ma.masked_invalid(values[::down, ::across])), np.nan)
     shades = np.nan_to_num(np.clip(shares * _SHADES, 0, _SHADES - 1), nan=_SHADES).astype(np.uint8)
     colours = image.cmap(np.append((np.arange(_SHADES) + 0.5) / _SHADES, np.nan), bytes=True)
     picture, buffer = Image.fromarray(shades), io.BytesIO()

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bamcafe_ext._runtime.arguments import listed
 from bamcafe_ext._runtime.provenance import VERSION
 from bamcafe_ext.assimilation.diagnostics import Diagnosis, normalised_innovations
+from bamcafe_ext.data.fields import Labelled
 from bamcafe_ext.forecasting.forecaster import Forecaster, fitted_of, settings_of
 from bamcafe_ext.models.description import describe
 from bamcafe_ext.models.equations.terms import NOISE
@@ -53,6 +55,7 @@ class FitSummary:
     file: str
     account: Mapping[str, str]  # the reader's sentences by topic
     columns: Mapping[str, Mapping[str, Any]]  # each one's column in the file, count, error_std and operator
+    axes: Sequence[xr.DataArray]  # the file's coordinates along a grid's y and x
     title: str | None
     chosen: Sequence[str]
     units: Mapping[str, str]
@@ -73,6 +76,13 @@ class FitSummary:
         weights = self.forecaster.weights
         assert weights is not None
         return xr.concat([self.fields.averaged(weights).sel(variable=list(self.fields.sites)), weights], "variable")
+
+    def located(self, maps: Labelled) -> Labelled:
+        """With the file's own coordinates, such as latitudes, beside the cells y and x."""
+        for axis in self.axes:
+            (dim,) = axis.dims
+            maps = maps.assign_coords({axis.name: (dim, np.interp(maps[dim], range(len(axis)), axis), axis.attrs)})
+        return maps
 
     def unit(self, name: str) -> str:
         """To follow a name."""
@@ -148,9 +158,12 @@ def _diagnostics(diagnosis: Diagnosis, posterior: xr.Dataset | None) -> Section:
         "An innovation is an observation minus the filter's forecast of it. If the model and the stated errors are "
         "right, the innovations are as large as the filter predicts, and one says nothing about the next.",
         *(diagnosis.findings or ["Here they show no misfit that is large enough to matter."]),
-        Table(table.round(2).rename(columns=_HEADINGS).rename_axis("Observed"), caption),
+        Table(table.dropna(axis=1, how="all").round(2).rename(columns=_HEADINGS).rename_axis("Observed"), caption),
     ]
-    if posterior is not None:
+    if posterior is not None and "observed_x" in posterior.coords:
+        figure = innovations(normalised_innovations(posterior), lags=0)
+        blocks.append(Picture(figure, "The innovations' distribution, over all places."))
+    elif posterior is not None:
         figure = innovations(normalised_innovations(posterior))
         blocks.append(Picture(figure, "The innovations' distribution and autocorrelation."))
     return Section("Diagnostics", blocks)

@@ -36,6 +36,13 @@ _OTHER_WORDS = {
     "thresholds": "events",
     "sigma": "error_std",
     "std": "error_std",
+    "lat": "y",
+    "latitude": "y",
+    "lon": "x",
+    "longitude": "x",
+    "shape": "sites",
+    "grid": "sites",
+    "boundary": "edges",
 }
 
 
@@ -88,6 +95,10 @@ class Observe(_Table):
     error_std: Annotated[float | str | None, _either("a number, or the name of a column of errors")] = None
     operator: dict[str, float] | None = None
     error_correlation: dict[str, float] = {}
+    # Of a field: the columns that hold scattered places, or the dimensions of an array
+    y: str | None = None
+    x: str | None = None
+    extent: dict[str, list[float]] = {}
 
 
 class Input(_Table):
@@ -262,7 +273,8 @@ def _lines(detail: Mapping[str, Any]) -> list[str]:
 
 def _suggestion(name: str, table: str, known: list[str]) -> str:
     hint = near_miss(_OTHER_WORDS.get(name, name), known)
-    if homes := [f"[{home}]" for home, kind in _HOMES.items() if name in kind.known_keys()]:
+    homes = [f"[{home}]" for home, kind in _HOMES.items() if name in kind.known_keys()]
+    if homes and f"{name}s" not in known:
         return f" It belongs under {' or '.join(homes)}.{hint}"
     if table == "model":
         return f"{hint} A parameter goes in model.parameters."

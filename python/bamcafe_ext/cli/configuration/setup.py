@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from bamcafe_ext._runtime.arguments import choice, listed, near_miss, whole
-from bamcafe_ext.cli.configuration.schema import Configuration, ModelTable, Presentation, Reading
+from bamcafe_ext.cli.configuration.schema import Configuration, ModelTable, Observe, Presentation, Reading
 from bamcafe_ext.cli.configuration.syntax import read_toml
 from bamcafe_ext.fitting.axes import ERROR
 from bamcafe_ext.fitting.discovery import blank_model, checked_candidates
@@ -150,9 +150,8 @@ def _model(table: ModelTable, inputs: list[str]) -> Model:
 
 def _check_calibration(config: Configuration, model: Model) -> None:
     table, structure = config.model, structure_of(model)
-    columns = [
-        site for name, each in config.observe.items() if each.error_std for site in ring_sites(name, model) or [name]
-    ]
+    fields, stated = Fields.of(model).sites, [name for name, each in config.observe.items() if each.error_std]
+    columns = [site for name in stated for site in (name not in fields and ring_sites(name, model)) or [name]]
     _require_among(
         "model.calibrate", table.calibrate, [*model.parameters, *(ERROR + name for name in columns)], "a parameter"
     )
@@ -187,6 +186,7 @@ def _check_observed(reading: Reading, model: Model) -> None:
             )
         if isinstance(table.error_std, float | int) and table.error_std <= 0:
             raise ValueError(f"observe.{name}.error_std must be above zero. For an exact value, give 1e-8.")
+        _check_places(name, table, model)
         others = [other for other in reading.observe if other != name]
         _require_among(f"observe.{name}.error_correlation", table.error_correlation, others, "another observed table")
         for other, value in table.error_correlation.items():
@@ -194,6 +194,16 @@ def _check_observed(reading: Reading, model: Model) -> None:
                 raise ValueError(f"observe.{name}.error_correlation is between single columns. Give each site a table.")
             if not -1 < value < 1 or reading.observe[other].error_correlation.get(name, value) != value:
                 raise ValueError(f"observe.{name}.error_correlation.{other} needs one value, between -1 and 1.")
+
+
+def _check_places(name: str, table: Observe, model: Model) -> None:
+    for key in (key for key in ("y", "x", "extent") if getattr(table, key)):
+        if table.operator is not None or name not in Fields.of(model).sites:
+            raise ValueError(f"observe.{name}.{key} is for a whole field of a model with sites = [y, x]. Leave it out.")
+    _require_among(f"observe.{name}.extent", table.extent, ["y", "x"], "an axis")
+    for axis, ends in table.extent.items():
+        if len(ends) != 2 or ends[0] == ends[1]:
+            raise ValueError(f"observe.{name}.extent.{axis} must be [first, last]: where the grid's end points are.")
 
 
 def _require_among(key: str, names: Iterable[str], known: Sequence[str], what: str) -> None:

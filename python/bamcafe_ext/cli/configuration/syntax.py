@@ -13,11 +13,14 @@ MOST_BYTES = 4_000_000
 # The parser's time and memory grow with the square of a dotted key's length.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){100}""")
 _SLIPS = (
+    (r"^\s*```", "Remove the lines of backticks, which belong to the page that this was copied from."),
     (r"[“”‘’„]", 'Use straight quotes (").'),
     (r"[\xa0\u200b\u202f]", "The line holds an invisible or non-breaking space. Type it again."),
     (r'"[^"]*\\', "Put a path with backslashes in single quotes, or write it with /."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*(None|null)\b", "Leave the key out for its default."),
+    (r"""^[^"'#]*=\s*\(\s*-?[\d.]+\s*,""", "Put a pair or a list in square brackets, as in [16, 24]."),
+    (r"""=\s*\{\s*["']?\w+["']?\s*:""", "Write a table with equals signs, as in { x = 1 }."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "The decimal mark is a point."),
     (r"=\s*-?\.\d|=\s*-?\d+\.\s*(#|$)", "A decimal point needs a digit on each side."),
     (r"^\s*(\[[^\]\"']*|[^=\"'#]*)[^\x00-\x7f]", 'Put a name with accents or symbols in quotes, as in "Niño".'),

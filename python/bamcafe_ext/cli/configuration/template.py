@@ -28,10 +28,7 @@ _TEMPLATE = """\
 # Save this as my.toml, and run: bamcafe forecast my.toml
 # It runs as it is, with a linear model that is found from the record. If you have equations, give them under [model].
 
-[data]
-{account}
-path = {path}  # a relative path starts from this file's folder
-{overrides}
+{data}
 # One table for each observed variable. error_std is the standard deviation of the observation error, and is a guess
 # here: give your instrument's, or the name of a column that holds it.
 {observe}
@@ -65,6 +62,7 @@ seed = 0
 
 def template(path: Path, frame: pd.DataFrame, overrides: Mapping[str, Any]) -> str:
     usable = [name for name, column in frame.items() if column.count() >= _FEWEST_VALUES and column.nunique() > 1]
+    usable = [name for name in usable if not (frame[name].diff()[1:] == 1).all()] or usable  # rows' numbers
     if not usable:
         raise ValueError(f"{path.name} has no column with {_FEWEST_VALUES} values that vary. See 'bamcafe inspect'.")
     fullest = set(frame[usable].count().nlargest(_MOST_COLUMNS).index)
@@ -79,7 +77,7 @@ def template(path: Path, frame: pd.DataFrame, overrides: Mapping[str, Any]) -> s
     moments = {name: relaxation(record[column], step) for name, column in names.items()}
     mean, std, damping, _ = moments[first]
     observe = [
-        f"[observe.{name}]\ncolumn = {toml_value(column)}\nerror_std = {_number(0.2 * moments[name][-1], 3)}\n"
+        f"[observe.{name}]\ncolumn = {toml_value(column)}\nerror_std = {rounded(0.2 * moments[name][-1], 3)}\n"
         for name, column in names.items()
     ]
     # As many coefficients as the emptiest column can bear, with the seasons given up first.
@@ -88,22 +86,31 @@ def template(path: Path, frame: pd.DataFrame, overrides: Mapping[str, Any]) -> s
     harmonics = int(np.clip((room - 1) // 2, 0, 2 if per_year > 5 else 1)) * has_seasons
     others = [toml_value(name) for name in frame.columns if name not in fullest]
     return _TEMPLATE.format(
-        account="\n".join(_comment(f"{topic}: {text}") for topic, text in frame.attrs["reading"].items()),
-        path=toml_value(str(path.expanduser().absolute()) if str(path).startswith("~/") else str(path.absolute())),
-        overrides="".join(f"{key} = {toml_value(value)}\n" for key, value in overrides.items()),
+        data=data_table(path, frame.attrs["reading"], overrides),
         observe="\n".join(observe) + (f"\n{_comment(f'The other columns: {listed(others, 40)}')}\n" if others else ""),
         time_unit=f'time_unit = "{unit}"  # the unit of t, dt and the rates\n' if unit else "",
         terms=toml_value({"*": ["linear" if room >= 1 else "1"]}),
         seasons=f"harmonics = {harmonics}  # of the year, that each coefficient may follow\n" * bool(harmonics),
-        dt=_number(step / 10, 6),
-        mean=_level(mean, std),
-        std=_number(std, 3),
-        damping=_number(damping, 3),
-        noise=_number(std * math.sqrt(2 * damping), 3),
+        dt=rounded(step / 10, 6),
+        mean=rounded_level(mean, std),
+        std=rounded(std, 3),
+        damping=rounded(damping, 3),
+        noise=rounded(std * math.sqrt(2 * damping), 3),
         leads=int(np.clip(len(record) // 20, 1, 12)),
         first=first,
-        high=_level(mean + std, std),
+        high=rounded_level(mean + std, std),
     )
+
+
+def data_table(path: Path, account: Mapping[str, str], overrides: Mapping[str, Any]) -> str:
+    place = toml_value(str(path.expanduser().absolute()) if str(path).startswith("~/") else str(path.absolute()))
+    lines = [
+        "[data]",
+        *(_comment(f"{topic}: {text}") for topic, text in account.items()),
+        f"path = {place}  # a relative path starts from this file's folder",
+        *(f"{key} = {toml_value(value)}" for key, value in overrides.items()),
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def _variable_names(columns: list[str]) -> dict[str, str]:
@@ -127,14 +134,14 @@ def _are_free(variables: list[str]) -> bool:
     return True
 
 
-def _number(value: float, digits: int) -> str:
+def rounded(value: float, digits: int) -> str:
     text = f"{value:.{digits}g}"
     return text if "e" in text else repr(float(text))
 
 
-def _level(value: float, spread: float) -> str:
+def rounded_level(value: float, spread: float) -> str:
     """With enough digits to place it well within `spread`."""
-    return _number(value, 3 + math.ceil(math.log10(max(abs(value) / spread, 1))))
+    return rounded(value, 3 + math.ceil(math.log10(max(abs(value) / spread, 1))))
 
 
 def _comment(text: str) -> str:

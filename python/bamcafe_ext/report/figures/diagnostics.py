@@ -41,20 +41,21 @@ def innovations(normalised: xr.DataArray, observed: Sequence[str] | None = None,
 
     `normalised` (time, observed) holds each innovation divided by its predicted standard deviation, with NaN for a
     gap. Each column in `observed` has a row of panels. By default all have one, or if there are over three, they are
-    pooled.
+    pooled. With no `lags`, there are only histograms.
     """
     normalised = require("normalised", normalised, "time", "observed")
     count = normalised.sizes["observed"]
     if observed is None and count > _MOST_ROWS:
-        groups = {f"All {count} observed columns": normalised.values}
+        groups = {f"All {count:,} observed columns" if lags else "All values": normalised.values}
     else:
         names = choose(normalised, "observed", observed, _MOST_ROWS)
         groups = {name: normalised.sel(observed=[name]).values for name in names}
-    fig, axes = style.figure(len(groups), 2)
-    for (left, right), (name, values) in zip(axes, groups.items(), strict=True):
+    fig, axes = style.figure(len(groups), 2 if lags else 1)
+    for (left, *others), (name, values) in zip(axes, groups.items(), strict=True):
         values = np.where(np.isfinite(values), values, np.nan)
         _draw_histogram(left, values[~np.isnan(values)])
-        _draw_autocorrelation(right, values, min(lags, len(values) // 2))
+        for right in others:
+            _draw_autocorrelation(right, values, min(lags, len(values) // 2))
         style.title(left, name)
     return style.finished(fig)
 

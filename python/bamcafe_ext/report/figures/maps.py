@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -18,7 +19,7 @@ from bamcafe_ext._runtime.arguments import choice
 from bamcafe_ext.report.figures import style
 
 # Each runs evenly in lightness, or from its middle, so none relies on telling red from green.
-_COLOURS = {"value": "viridis", "difference": "RdBu_r", "size": "YlOrBr", "chance": "Blues", "skill": "PuOr"}
+_COLOURS = {"value": "viridis", "difference": "RdBu_r", "size": "YlGn", "chance": "Blues", "skill": "PuOr"}
 _NO_VALUE = "#A6A6A6"
 _LEAST_SKILL = 0.1  # a narrower scale would paint a tie as a win
 _MOST_PANELS, _MOST_COLUMNS, _MOST_STRETCH = 24, 4, 4
@@ -37,10 +38,11 @@ def maps(
     ----------
     fields : DataArray (..., y, x), or a mapping of them
         As `as_field` gives them. A key labels the colour bar, as in ``{"psi (m²/s)": psi}``. A further dimension, such
-        as ``lead`` or ``system``, gives a map for each of its labels, and two give rows and columns.
+        as ``lead`` or ``system``, gives a map for each of its labels, and two give rows and columns. A second
+        coordinate along y or x, such as latitude, labels that axis.
     kind : str, or one for each of `fields`
         ``"value"`` diverges about zero if both signs are common. ``"difference"`` and ``"skill"`` always do, ``"size"``
-        starts at zero, as a spread or an error does, and ``"chance"`` runs from 0 to 1.
+        suits a spread or an error, and ``"chance"`` runs from 0 to 1.
     points : array (point, 2), optional
         Places (y, x) to mark on every map, such as those of observations.
     limits : (low, high), optional
@@ -164,8 +166,10 @@ def _scale(values: np.ndarray, kind: str, limits: tuple[float, float] | None) ->
         high = max(abs(low), abs(high))
         high = np.clip(high, _LEAST_SKILL, 1) if kind == "skill" else high or 1
         low = -high
-    elif kind != "value":
-        low, high = 0, 1 if kind == "chance" else high or 1
+    elif kind == "chance":
+        low, high = 0, 1
+    elif kind == "size":  # from zero, a nearly even spread would be one dark colour
+        low, high = min(low, 0.9 * high) if low > 0.5 * high else 0, high or 1
     elif low == high:
         low, high = low - 1, high + 1
     return {"cmap": colormaps[_COLOURS[kind]].with_extremes(bad=_NO_VALUE), "norm": Normalize(*limits or (low, high))}
@@ -178,9 +182,29 @@ def _draw(ax: Axes, values: xr.DataArray, scale: Mapping[str, Any]) -> AxesImage
     ax.set(xlabel="x (cells)", ylabel="y (cells)", autoscale_on=False)
     ax.grid(False)
     ax.spines[:].set(visible=True, color=style.GREY)
-    for axis in (ax.xaxis, ax.yaxis):
+    for axis, name in ((ax.xaxis, "x"), (ax.yaxis, "y")):
         axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        others = [each for label, each in values.coords.items() if each.dims == (name,) and label != name]
+        if others and others[0].dtype.kind in "fiu":
+            _label_by(axis, others[0], values[name].values)
     return image
+
+
+def _label_by(axis: Axis, coordinate: xr.DataArray, cells: np.ndarray) -> None:
+    """Ticks at round values of a coordinate such as latitude, which rises to the right or upwards."""
+    values = coordinate.values.astype(float)
+    if len(values) < 2 or not (np.diff(values) * (values[-1] - values[0]) > 0).all():
+        return
+    values, cells = (np.insert(each, [0, len(each)], _ends(each)) for each in (values, cells.astype(float)))
+    order = np.argsort(values)
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*values[order[[0, -1]]]))
+    ticks = ticks[(ticks >= values.min()) & (ticks <= values.max())]
+    labels = [f"{round(tick, 12) + 0:.8g}".replace("-", "−") for tick in ticks]
+    axis.set_ticks(np.interp(ticks, values[order], cells[order]), labels)
+    unit = str(coordinate.attrs.get("units", ""))
+    unit = {"degrees_north": "°N", "degrees_east": "°E"}.get(unit, unit)
+    axis.set_label_text(style.plain(f"{coordinate.name} ({unit})" if unit else str(coordinate.name)))
+    axis.set_inverted(bool(values[0] > values[-1]))
 
 
 def _ends(cells: np.ndarray) -> tuple[float, float]:
@@ -195,4 +219,5 @@ def _bar(fig: Figure, image: AxesImage, axes: list[Axes], label: str, values: np
     bar = fig.colorbar(image, ax=axes, pad=0.03, aspect=16 * len(axes), extend=extend, label=style.plain(label))
     bar.ax.tick_params(color=style.GREY, labelsize=9)
     if kind in ("chance", "skill"):
-        bar.ax.yaxis.set_major_formatter(PercentFormatter(1))
+        bar.ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        bar.ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
