@@ -16,6 +16,7 @@ from bamcafe_ext.assimilation.methods import Past, smoother_for
 from bamcafe_ext.assimilation.problem import Problem
 from bamcafe_ext.forecasting.course import Course
 from bamcafe_ext.forecasting.guides import guide_from, with_guides
+from bamcafe_ext.forecasting.outcomes import misfits
 from bamcafe_ext.forecasting.present import Present, Start, inputs_at
 from bamcafe_ext.forecasting.source import Source, places
 from bamcafe_ext.learning.examples import Examples, Setting, gather
@@ -62,6 +63,8 @@ class Network(Source):
         floors = np.where(np.isinf(high), low, -np.inf).reshape(-1, sites).min(axis=1)
         inputs = inputs_at(problem.integration(), steps, positions)
         setting = Setting(regular, steps.years(positions), inputs, course.observed.reshape(-1, sites), floors, space)
+        if plan.layout.charted:
+            setting = setting._replace(misfits=misfits(past, course.variables))
         examples = gather(posterior, setting, plan)
         if plan.layout.guided:
             examples = with_guides(examples, past, course)

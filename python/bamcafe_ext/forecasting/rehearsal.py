@@ -11,15 +11,15 @@ import numpy as np
 from bamcafe_ext._runtime.progress import Report, progress
 from bamcafe_ext._runtime.seeds import Purpose, generator
 from bamcafe_ext.assimilation.methods import Past, smoother_for
-from bamcafe_ext.data.clock import nearest
-from bamcafe_ext.data.steps import REACH
 from bamcafe_ext.forecasting.course import Course
 from bamcafe_ext.forecasting.network import Network
+from bamcafe_ext.forecasting.outcomes import Cases, ScatteredCases
 from bamcafe_ext.forecasting.physics import Physics, distinct_runs
 from bamcafe_ext.forecasting.present import Recent, Start, follow
 from bamcafe_ext.forecasting.source import PARTS, Source, places
 from bamcafe_ext.learning.charts import Chart, settling
-from bamcafe_ext.learning.splits import anchors, even_quantiles
+from bamcafe_ext.learning.lags import History
+from bamcafe_ext.learning.splits import anchors
 
 _STARTS, _MEMBERS = (40, 800), (48, 256)  # the fewest and the most
 _FREE_STEPS = 5e8  # of a variable: under a second's work
@@ -37,7 +37,6 @@ _PHYSICS = PARTS.index("physics")
 _LEANING = 3.0  # the log odds of the model alone against none of it, before any evidence
 _STRETCH_PRIOR = 0.12  # the standard deviation of its logarithm
 _LEAST_SHARE = 0.03
-_WILD = 100  # times the range of the outcomes
 
 
 def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np.ndarray, np.ndarray]:
@@ -45,41 +44,35 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
     leads, variables = course.request.leads, course.request.variables
     rows, members = _plan(past, course)
     groups, chosen = _groups(past, course), anchors(leads, _LEADS)
-    chart = cast(Network, sources["network"]).predictor.committee.encoder.chart
-    samples = [_sample(group, len(rows), course, chart) for group in groups]
-    names = [name for sample in samples for name in sample]
-
-    history, noise = course.outcomes(past, names)
     starts, ahead = course.steps.positions(past.problem.record.rows.labels[rows]), np.take(leads, chosen)
-    found = nearest(history.positions, starts[:, None] + ahead, REACH)
-    outcomes = np.where(found[..., None] >= 0, history.values[found], np.nan)  # (start, lead, variable)
-    size = np.maximum(np.nanstd(history.values, axis=0), 1e-9 * np.nanmax(np.abs(history.values), axis=0) + 1e-100)
-    for sample in samples if chart else ():  # a quiet site counts for as little as it does in a field's score
-        size[places(sample, names)] = np.sqrt(np.mean(size[places(sample, names)] ** 2))
-    wildest = _WILD * np.maximum(np.nanmax(history.values, axis=0) - np.nanmin(history.values, axis=0), size)
+    chart = cast(Network, sources["network"]).predictor.committee.encoder.chart
+    trials = _trials(past, course, groups, starts[:, None] + ahead, chart)
+    names = [name for _, cases in trials for name in cases.names]
+    needed = [places(cases.names, names) for _, cases in trials]
 
-    errors = np.zeros((len(PARTS), *outcomes.shape, len(_LEVELS)), np.float32)  # of the quantiles, standardised
-    failed = np.ones(errors.shape[:-1], bool)
+    # By group, the standardised errors of the quantiles (part, start, lead, case, level).
+    errors = [np.zeros((len(PARTS), *cases.values.shape, len(_LEVELS)), np.float32) for _, cases in trials]
+    failures = [np.ones(each.shape[:-1], bool) for each in errors]
     rehearsed = {**sources, "physics": Physics(leads, members)}
     with progress("Weighing") as report, np.errstate(all="ignore"):
         for number, start in enumerate(_starts(past, course, rows, report)):
             for name, source in rehearsed.items():
                 draws = source.without(starts[number]).draws(start, names)[chosen].swapaxes(1, 2)
-                quantiles, cell = even_quantiles(draws, len(_LEVELS)), (PARTS.index(name), number)
-                errors[cell] = (quantiles - outcomes[number, ..., None]) / size[:, None]
-                failed[cell] = np.isnan(draws[..., 0]) | (np.ptp(draws, axis=-1) > wildest)
+                cell = PARTS.index(name), number
+                for (_, cases), these, error, failed in zip(trials, needed, errors, failures, strict=True):
+                    quantiles, failed[cell] = cases.forecast(number, draws[:, these], len(_LEVELS))
+                    error[cell] = (quantiles - cases.values[number, ..., None]) / cases.size[:, None]
 
-    # A source that diverges at some lead is out from there on.
-    is_out = np.logical_or.accumulate(failed.mean(axis=1) > 0.02, axis=1)  # (part, lead, variable)
     shares, stretch = np.empty((len(PARTS), len(leads), len(variables))), np.empty((len(leads), len(variables)))
     independent = np.minimum(len(starts), (np.ptp(starts) + 1) / np.maximum(0.7 * ahead, 1))
-    for group, sample in zip(groups, samples, strict=True):
-        these, columns = places(sample, names), places(group, variables)
-        known, out = ~np.isnan(outcomes[..., these]), is_out[..., these].max(axis=-1)
-        losses, counts = _losses(errors[:, :, :, these], known, out, (noise / size)[these])
+    for (group, cases), error, failed in zip(trials, errors, failures, strict=True):
+        # A source that diverges at some lead is out from there on.
+        out = np.logical_or.accumulate(failed.mean(axis=1) > 0.02, axis=1).max(axis=-1)  # (part, lead)
+        columns, noise = places(group, variables), np.broadcast_to(cases.noise / cases.size, cases.values.shape)
+        losses, counts = _losses(error, ~np.isnan(cases.values), out, noise)
         # The rehearsal's few members cost physics a share 1 / members of its score, which a real forecast does not pay.
         losses *= (1 - _GRID[:, _PHYSICS] ** 2 * (1 / members - 1 / distinct_runs(past.problem, course.draws)))[:, None]
-        weights, factors = _posterior(losses, independent * counts * max(len(sample) / 3, 1), out)
+        weights, factors = _posterior(losses, independent * counts * max(len(cases.size) / 3, 1), out)
         by_lead = np.array([np.interp(np.log(leads), np.log(ahead), each) for each in (*weights.T, factors)])
         by_lead[:-1][out[:, np.searchsorted(ahead, leads)] & (by_lead[:-1] < 1)] = 0
         by_lead[:-1][by_lead[:-1] < _LEAST_SHARE] = 0
@@ -124,6 +117,18 @@ def _groups(past: Past, course: Course) -> list[list[str]]:
     return list(groups.values())
 
 
+def _trials(
+    past: Past, course: Course, groups: list[list[str]], valid: np.ndarray, chart: Chart | None
+) -> list[tuple[list[str], Cases]]:
+    """Each group, with its outcomes at the positions `valid` (start, lead)."""
+    sites = past.problem.sites
+    scattered = [group for group in groups if sites and set(group) >= set(sites.grid.fields[0])]
+    series = [group for group in groups if group not in scattered]
+    samples = [_sample(group, len(valid), course, chart) for group in series]
+    trials = list(zip(series, Cases.of(past, course, samples, valid, pooled=bool(chart)), strict=True))
+    return trials + [(group, ScatteredCases.sampled(past, course, valid)) for group in scattered]
+
+
 def _sample(group: list[str], starts: int, course: Course, chart: Chart | None) -> list[str]:
     """Those that stand for a group. A grid's are drawn at random, as even steps might fall in one column."""
     if chart is None:
@@ -139,6 +144,13 @@ def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Ite
     problem, (kind, length) = past.problem, course.reads
     record, lag, first = problem.record, problem.settings.lag if kind == "smoothed" else 0, 0
     has_enough = problem.settings.trajectories >= min(problem.settings.members, _MEMBERS[0])
+    if (
+        has_enough
+        and course.plan
+        and course.plan.layout.from_mean
+        and set(course.variables) >= set(problem.model.variables)
+    ):
+        return _recalled(past, course, rows, report)
     if has_enough and rows[0] > max(len(record.rows) // 2, 10 * (length + _SPIN_UP)):
         # Only the end is held out. The filter sets off shortly before it, from the members that were kept.
         first, x0 = rows[0] - length - _SPIN_UP, past.snapshot.state.copy()
@@ -154,13 +166,33 @@ def _starts(past: Past, course: Course, rows: np.ndarray, report: Report) -> Ite
     return follow(smoother, course.steps, recent, record.rows, past.values(), first, rows + 1, report)
 
 
+def _recalled(past: Past, course: Course, rows: np.ndarray, report: Report) -> Iterator[Start]:
+    """A grid's filter is too dear to run twice. The kept members take the whole ensemble's mean and spread."""
+    problem, steps, (kind, length) = past.problem, course.steps, course.reads
+    record, run, values = problem.record.rows, problem.integration(), past.values()
+    positions, state = steps.positions(record.labels), places(problem.model.variables, course.variables)
+    kept = places(course.variables, problem.settings.variables)
+    for number, row in enumerate(rows.tolist()):
+        these = slice(int(np.searchsorted(positions, positions[row] - length)), row + 1)
+        samples, mean, std = (
+            past.posterior[f"filtered_{name}"][these].values[..., kept] for name in ("samples", "mean", "std")
+        )
+        anomalies = samples[-1] - samples[-1].mean(axis=0)
+        members = mean[-1] + anomalies * np.nan_to_num(std[-1] / anomalies.std(axis=0, ddof=1), posinf=0)
+        members = members[:, state].clip(*problem.structure.limits(problem.model.variables)).astype(run.dtype)
+        seen = History(positions[: row + 1], values[: row + 1], record.error_std[: row + 1])
+        recent = Recent(kind, length, positions[these], samples, mean)
+        yield Start(run, steps, record.labels[[row]], members, recent, seen, row + 1)
+        report((number + 1) / len(rows))
+
+
 def _losses(errors: np.ndarray, known: np.ndarray, out: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean quantile score (lead, weights, stretch), and the share of the starts that effectively count."""
     losses, counts = np.ones((errors.shape[2], len(_GRID), len(_STRETCHES))), np.zeros(errors.shape[2])
     stretches, middle = _STRETCHES[:, None].astype(np.float32) ** 2, len(_LEVELS) // 2
     for lead in np.flatnonzero(known.any(axis=(0, 2))):
         cases = errors[:, :, lead][:, known[:, lead]].swapaxes(1, 2)  # (part, level, case)
-        variance = np.broadcast_to(noise**2, known[:, lead].shape)[known[:, lead]].astype(np.float32)
+        variance = (noise[:, lead][known[:, lead]] ** 2).astype(np.float32)
         # Where a source fails at a start, the network stands in for it, as it would in a forecast.
         cases = np.where(np.isfinite(cases), cases, np.nan_to_num(cases[PARTS.index("network")])).clip(-1e6, 1e6)
         best = np.inf

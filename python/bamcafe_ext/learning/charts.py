@@ -1,5 +1,7 @@
 """What a shared network knows of each site of a grid, where sites differ as those of a ring do not."""
 
+import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +19,7 @@ _ALIKE = 0.9  # the correlation down to which a site adds little to its neighbou
 _CONSTANT = 1e-6  # of a field's spread
 _WAVES = np.arange(1, 7)
 _SAMPLED_ROWS = 32
+_WIDTHS, _PENALTIES = (0, 0.7, 1.2, 2, 3.5, 6), (0.03, 0.3, 1, 3, 10)  # in cells, and in a usual site's weights
 _UNSETTLED = 1.3  # times the filter's usual spread
 
 
@@ -29,6 +32,7 @@ class Chart:
     level: np.ndarray  # the mean over time
     range: np.ndarray  # the standard deviation, over the whole field's; 0 for a constant, such as a wall
     doubt: np.ndarray  # (field, 1): the filter's usual spread
+    bias: np.ndarray  # what the smoother's mean, and so the network's forecast, lacks on average
 
     @classmethod
     def surveyed(cls, grid: Grid, mean: np.ndarray, std: np.ndarray, doubt: np.ndarray, reach: int) -> Self:
@@ -37,7 +41,15 @@ class Chart:
         variance = ((mean - level) ** 2 + std**2).mean(axis=0)
         share = np.sqrt(variance / (variance.mean(axis=1, keepdims=True) + 1e-300))
         stride = _stride(grid, mean[:: -(-len(mean) // _SAMPLED_ROWS)] - level, reach)
-        return cls(grid, stride, level, share * (share > _CONSTANT), np.median(doubt.mean(axis=2), axis=0)[:, None])
+        usual = np.median(doubt.mean(axis=2), axis=0)[:, None]
+        return cls(grid, stride, level, share * (share > _CONSTANT), usual, np.zeros_like(level))
+
+    def corrected(self, misfits: np.ndarray) -> Self:
+        """With the bias that the weighted sums of the misfits and their weights, (2, block, variable), bear out."""
+        by_field = np.moveaxis(misfits.reshape(*misfits.shape[:2], -1, *self.grid.shape), 2, 0)
+        sizes = self.range.reshape(-1, *self.grid.shape)
+        bias = [_bias(self.grid, *sums, size) for sums, size in zip(by_field, sizes, strict=True)]
+        return dataclasses.replace(self, bias=np.reshape(bias, self.level.shape))
 
     @cached_property
     def live(self) -> np.ndarray:
@@ -82,14 +94,14 @@ class Chart:
         return residuals.reshape(*residuals.shape[:2], -1)
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("stride", "level", "range", "doubt")}
+        return {name: getattr(self, name) for name in ("stride", "level", "range", "doubt", "bias")}
 
     @classmethod
     def restored(cls, state: Mapping[str, Any], grid: Any, fields: int) -> Self:
-        maps = [finite(state, name, fields, grid.sites) for name in ("level", "range")]
+        maps = [finite(state, name, fields, grid.sites) for name in ("level", "range", "bias")]
         doubt = finite(state, "doubt", fields, 1)
         require((maps[1] >= 0).all() and (doubt >= 0).all(), "the spreads of the sites")
-        return cls(grid, whole("stride", state["stride"], 1, max(grid.shape)), maps[0], maps[1], doubt)
+        return cls(grid, whole("stride", state["stride"], 1, max(grid.shape)), maps[0], maps[1], doubt, maps[2])
 
 
 def _stride(grid: Grid, anomalies: np.ndarray, reach: int) -> int:
@@ -101,6 +113,24 @@ def _stride(grid: Grid, anomalies: np.ndarray, reach: int) -> int:
                 return stride
         stride += 1
     return stride
+
+
+def _bias(grid: Grid, sums: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """A smooth multiple of the sites' `size`, by the kernel that best predicts each block's misfits from the rest."""
+    from scipy.ndimage import gaussian_filter
+
+    modes = ["constant", *("wrap" if edge == "periodic" else "reflect" for edge in grid.edges)]
+    best, bias = 0.0, np.zeros(grid.shape)
+    for width, penalty in itertools.product(_WIDTHS, _PENALTIES):
+        sigma = [0, *[width] * len(grid.shape)]
+        top, bottom = (gaussian_filter(each, sigma, mode=modes) for each in (sums * size, weights * size**2))
+        ridge = penalty * weights.sum(axis=0).mean() + 1e-300
+        others = size * (top.sum(axis=0) - top) / (bottom.sum(axis=0) - bottom + ridge)
+        gains = (others * (2 * sums - weights * others)).reshape(len(sums), -1).sum(axis=1)
+        # Less its standard error, so that chance alone seldom passes.
+        if (gain := gains.mean() - gains.std(ddof=1) / len(gains) ** 0.5) > best:
+            best, bias = gain, size * top.sum(axis=0) / (bottom.sum(axis=0) + ridge)
+    return bias
 
 
 def settling(posterior: xr.Dataset) -> int:

@@ -182,6 +182,7 @@ class Setting(NamedTuple):
     observed: np.ndarray  # (field, site)
     low: np.ndarray  # (field,): the bound of a field that has a lower one alone
     space: Space
+    misfits: np.ndarray | None = None  # of a grid's observations, for `Chart.corrected`
 
 
 def _rows_at_once(posterior: xr.Dataset) -> int:
@@ -202,7 +203,7 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
 
     Past a budget of memory, fewer members are kept: a long record makes up for them.
     """
-    (rows, year, inputs, observed, low, space), layout, train_on = setting, plan.layout, plan.recipe.train_on
+    (rows, year, inputs, observed, low, space, misfits), layout, train_on = setting, plan.layout, plan.recipe.train_on
     variables, members = posterior.sizes["variable"], posterior.sizes["member"]
     step = _rows_at_once(posterior)
     parts = [(slice(first, first + step), rows[first : first + step]) for first in range(0, len(rows), step)]
@@ -225,7 +226,7 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
         assert isinstance(space, Grid)
         doubt = read("filtered_std", rows)
         chart = Chart.surveyed(space, *(each.reshape(by_field) for each in (mean, std, doubt)), reach=layout.neighbours)
-        doubt = chart.relative(doubt)
+        chart, doubt = chart if misfits is None else chart.corrected(misfits), chart.relative(doubt)
     del mean, std
     # A variable that never changes is forecast to stay within rounding of its value.
     spread, leads = (

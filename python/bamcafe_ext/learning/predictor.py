@@ -110,6 +110,7 @@ class Predictor:
         forecast, scale = self.committee(series, np.full(members, len(year) - 1), np.arange(members), threads)
         components = encoder.centre + encoder.spread * forecast.swapaxes(0, 1)
         if encoder.chart:
+            components += encoder.chart.bias.ravel() * (encoder.warp.power == 1)
             components = np.where(encoder.chart.range.ravel() > 0, components, encoder.chart.level.ravel())
         return components, np.where(self.scaled, scale, np.float32(1)).swapaxes(0, 1)
 

@@ -1,0 +1,151 @@
+"""Forecasts of fields on a grid, from one small network that all the sites share."""
+
+import dataclasses
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bamcafe_ext as bc
+from bamcafe_ext._runtime import spill
+from bamcafe_ext.forecasting.forecaster import fitted_of
+from forecasting.twins import assert_same
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")  # a wrong model, coarse steps
+
+DRIFT = "0.5*(u[1, 0] + u[-1, 0] + u[0, 1] + u[0, -1] - 4*u) - speed*(u[0, 1] - u[0, -1]) - 0.1*u"
+QUICK = bc.Recipe(hidden=4, epochs=1, neighbours=2, residuals="validation")
+SHAPE, STEP, ERROR = (6, 8), 0.5, 0.2
+
+
+def model(speed=0.0, shape=SHAPE, **more):
+    return bc.Equations({"u": DRIFT}, {"u": 1}, {"speed": speed}, sites=shape, dt=0.125, spin_up=10, **more)
+
+
+def truth_of(rows, speed=1.5, **more):
+    run = bc.simulate(model(speed, **more), duration=(rows - 1) * STEP, save_every=STEP, seed=1)
+    return bc.as_field(run.isel(member=0, drop=True), "u").rename("u")
+
+
+def gridded(truth):
+    return bc.Observations(truth + np.random.default_rng(0).normal(0, ERROR, truth.shape), ERROR)
+
+
+def fitted(obs, model, **more):
+    settings = {"recipe": QUICK, "members": 20, "lag": 1, "seed": 0} | more
+    return bc.Forecaster(model, [1, 2], **settings).fit(obs)
+
+
+@pytest.fixture(scope="module")
+def twin():
+    """The model lacks the flow. The first 200 rows train."""
+    truth = truth_of(260)
+    return truth, fitted(gridded(truth[:200]), model(), recipe=dataclasses.replace(QUICK, epochs=2))
+
+
+def hindcast(twin):
+    return twin[1].hindcast(gridded(twin[0]), twin[0]["time"].values[200:-2:2])
+
+
+def test_forecast_learns_the_flow_that_the_model_lacks(twin):
+    truth, forecast = twin[0], hindcast(twin)
+    mean, std = (bc.as_field(each.sel(lead=1), "u").values for each in (forecast.mean(), forecast.std()))
+    start, outcome = truth.values[200:-2:2], truth.values[201:-1:2]
+    errors = {"learned": np.std(mean - outcome)}
+    for speed in (0, 1.5):  # each model's mean from the true state, by Euler steps
+        u = start
+        for _ in range(4):
+            north, south, east, west = (np.roll(u, turn, axis) for axis in (1, 2) for turn in (-1, 1))
+            u = u + 0.125 * (0.5 * (north + south + east + west - 4 * u) - speed * (east - west) - 0.1 * u)
+        errors[speed] = np.std(u - outcome)
+    assert errors["learned"] - errors[1.5] < 0.35 * (errors[0] - errors[1.5])
+    assert std.mean() == pytest.approx(errors["learned"], rel=0.15)
+
+
+def test_draws_are_fields_whose_neighbours_err_together_as_the_truths_do(twin):
+    def together(draws):
+        errors = bc.as_field(draws - draws.mean("member"), "u").values
+        return np.corrcoef(errors.ravel(), np.roll(errors, 1, axis=-2).ravel())[0, 1]
+
+    real = together(bc.simulate(model(1.5), np.zeros(48), duration=2 * STEP, members=500, seed=0)[-1])
+    drawn = together(twin[1].forecast().sample(500, seed=0).sel(lead=2))
+    assert real > 0.2 and drawn == pytest.approx(real, abs=0.1)  # 3 standard errors of 18 held-out fields
+
+
+def test_shifting_a_periodic_field_and_its_chart_shifts_the_forecast(twin):
+    predictor = fitted_of(twin[1]).source.parts()["network"].predictor
+    encoder, rng = predictor.committee.encoder, np.random.default_rng(0)
+    mean, std, guide = rng.normal(size=(3, 48)), rng.uniform(0.1, 0.3, 48), rng.normal(size=(2, 48))
+
+    def forecast(shift):
+        def moved(values):
+            return np.roll(values.reshape(*values.shape[:-1], *SHAPE), shift, (-2, -1)).reshape(values.shape)
+
+        chart = dataclasses.replace(encoder.chart, level=moved(encoder.chart.level), range=moved(encoder.chart.range))
+        committee = dataclasses.replace(predictor.committee, encoder=dataclasses.replace(encoder, chart=chart))
+        components, _ = dataclasses.replace(predictor, committee=committee).mixture(
+            moved(mean)[:, None], moved(mean), np.zeros(3), np.empty((5, 0)), 1, moved(std), moved(guide)
+        )
+        return components.reshape(2, *SHAPE)
+
+    np.testing.assert_allclose(forecast((2, 5)), np.roll(forecast((0, 0)), (2, 5), (1, 2)), atol=1e-5)
+
+
+def test_large_hindcast_lives_on_disk_and_gives_the_same_numbers(twin, monkeypatch):
+    kept = hindcast(twin)
+    monkeypatch.setattr(spill, "MOST_IN_MEMORY", 1000)
+    tracemalloc.start()
+    spilled, held = hindcast(twin), tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < kept.components.nbytes / 3
+    xr.testing.assert_equal(spilled.mean(), kept.mean())
+    xr.testing.assert_equal(spilled.probability(above=1), kept.probability(above=1))
+    xr.testing.assert_equal(spilled.sample(3, seed=0), kept.sample(3, seed=0))
+
+
+def test_weights_do_not_grow_with_the_grid_and_the_rest_grows_in_proportion(twin):
+    large = fitted(gridded(truth_of(40, shape=(12, 16))), model(shape=(12, 16)), source="network")
+    small, big = (fitted_of(each).source.parts()["network"].state() for each in (twin[1], large))
+    assert small["weights"].size == big["weights"].size
+    assert big["residuals"].size <= 4 * small["residuals"].size
+
+
+def scattered(truth, counts):
+    rng, rows = np.random.default_rng(0), np.arange(len(truth)).repeat(counts)
+    y, x = (rng.uniform(0, size - 1, len(rows)) for size in SHAPE)
+    places = {name: ("line", each) for name, each in {"time": truth["time"].values[rows], "y": y, "x": x}.items()}
+    values = truth.interp(xr.Dataset(places)).values + rng.normal(0, ERROR, len(rows))
+    return pd.DataFrame({name: each[1] for name, each in places.items()} | {"value": values})
+
+
+@pytest.mark.parametrize("source", ["blend", "autoregression"])
+def test_scattered_record_is_fitted_saved_and_updated_with_fuller_rows(source, tmp_path):
+    table = scattered(truth_of(70, edges="zero"), np.r_[np.arange(60) % 9, np.full(10, 15)])
+    early, whole = (bc.Observations.scattered(each, field="u", error_std=ERROR) for each in (table[:-150], table))
+    kept = fitted(early, model(edges="zero"), source=source)
+    ahead = kept.hindcast(whole, table["time"].values[-1:])
+    kept.save(tmp_path / "field.nc")
+    loaded = bc.Forecaster.load(tmp_path / "field.nc")
+    assert_same(loaded.forecast(), kept.forecast())
+    assert_same(loaded.update(whole).forecast(), kept.update(whole).forecast())
+    np.testing.assert_allclose(ahead.mean()[0], kept.forecast().mean(), atol=1e-5)
+
+
+def test_masked_sites_get_wider_forecasts_than_observed_ones():
+    truth = truth_of(120, speed=0)
+    forecaster = fitted(gridded(truth.where(truth["x"] < 4)), model(), source="network")
+    std = bc.as_field(forecaster.forecast().std().sel(lead=1), "u")
+    assert std[:, 5:7].mean() > 1.1 * std[:, 1:3].mean()
+
+
+def test_recipes_that_cannot_suit_a_grid_are_refused_before_any_work():
+    obs = bc.Observations(pd.DataFrame({"u1_1": np.arange(200.0)}, np.arange(200) * STEP), ERROR)
+    for recipe, message in [
+        (bc.Recipe(neighbours=0), "One network would read all 6,400"),
+        (bc.Recipe(neighbours=13), "limit on a grid"),
+        (bc.Recipe(guided=True, inputs="smoothed"), "guided=True needs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fitted(obs, model(shape=(80, 80)), recipe=recipe)
