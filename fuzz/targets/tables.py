@@ -1,5 +1,6 @@
 """read_table: any file is refused, or gives a frame of the documented form."""
 
+import gzip
 import io
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,9 @@ OVERRIDES = [
     {"header": False, "first_line": 2},
     {"layout": "grid"},
     {"layout": "columns", "columns": [2]},
+    {"layout": "rows", "first_year": 1950},
+    {"weeks": "cdc"},
+    {"site": [1, 3]},
     {"decimal": ",", "thousands": "."},
     {"separator": " ", "missing": [-1, "x"]},
     {"time_format": "%d/%m/%y"},
@@ -45,6 +49,7 @@ WORDS = [
         "+01:00",
         "pm",
     ),
+    *("week", "W53", "site", "EST", "Ice", "1*", "9.99999962E+35"),
     *("days since ", "\ufeff", "−", "٣", "²", "年", '"', "\r", "\t", "----"),
 ]
 _SPELLINGS = {
@@ -54,6 +59,10 @@ _SPELLINGS = {
     "year|month": ["%Y|%m", "%y|%b"],
     "year|doy": ["%Y|%j"],
     "year|month|day|hour": ["%Y|%m|%d|%H", "%Y|%m|%d|%H:%M"],
+    "epiweek": ["%G%V", "%G-W%V"],
+    "year|week": ["%G|%V"],
+    "station|date|hour": ["7|%Y%m%d|24"],
+    "time|tz": ["%Y-%m-%d %H:%M|EDT"],
     "date|time": ["%Y-%m-%d|%H:%M:%S"],
 }
 
@@ -75,6 +84,11 @@ def _texts() -> Iterator[bytes]:
         text = text.replace("||", "|NA|") if separator.isspace() else text
         yield text.replace("|", separator).encode("utf-16" if number == 4 else "utf-8")
     yield b"date;a\n01.02.2001;1.234,5\n02.02.2001;2,25\n"
+    yield b"site,date,a\nA,2001-01-01,1\nA,2001-01-02,X\nB,2001-01-01,3\nB,2001-01-02,4\n"
+    yield b"name,2001-01-01,2001-01-02,2001-01-03\nA,1,2,3\nB,4,5,6\n"
+    yield b"#         sea    air\n#        mean   mean\n2001  1   1.5    2.5\n2001  2   3.5    4.5\n"
+    yield gzip.compress(b"t,a\n0,1\n1,2\n", mtime=0)
+    yield b"t,a\n" + b"".join(b"%d,%d.5000000000000000000000000000000000000000\n" % (t, t % 7) for t in range(900))
     yield b"year season a\n2000 DJF 1\n2000 JFM 2\n"
     yield b"year,quarter,a\n2000,Q1,1\n2000,Q2,2\n"
     grid = "".join(f"{year} {' '.join(f'{month / 4:5.2f}' for month in range(12))}\n" for year in (1990, 1991))

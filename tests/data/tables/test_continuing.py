@@ -73,8 +73,8 @@ def test_last_rows_are_read_as_in_the_whole_record(read, name, count, has_head):
     first = read([head, *body[:37]])
     whole, _ = read([head, *body])
     new, _ = read([head if has_head else "", *body[-count:]], after=first)
-    pd.testing.assert_frame_equal(new, whole[-count * len(whole) // 40 :])
-    pd.testing.assert_frame_equal(first[0], whole[: len(first[0])])
+    pd.testing.assert_frame_equal(new, whole.iloc[-count * len(whole) // 40 :])
+    pd.testing.assert_frame_equal(first[0], whole.iloc[: len(first[0])])
 
 
 @pytest.mark.parametrize("name", ["middle of the month", "hours in a zone", "numbers that reach the years"])
@@ -82,7 +82,7 @@ def test_times_of_a_record_stand_in_for_its_unknown_first_file(read, name):
     head, body = RECORDS[name]
     (whole, _), choices = read([head, *body]), Choices()
     choices.complete_from(whole.index.values[:-1])
-    pd.testing.assert_frame_equal(read([head, body[-1]], after=(whole[:-1], choices))[0], whole[-1:])
+    pd.testing.assert_frame_equal(read([head, body[-1]], after=(whole.iloc[:-1], choices))[0], whole.iloc[-1:])
 
 
 def test_choices_are_data(read):

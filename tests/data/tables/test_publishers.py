@@ -41,6 +41,7 @@ def weeks_from(first):
         *[("week", each, "2015-11-02") for each in ("{0}{1:02}", "{0}-{1}", "{0}_{1:02}", "{1}/{0}", "{0}.{1:02}")],
         *[("week", each, "2014-11-02") for each in ("{0}{1:02}", "{0}-W{1:02}", "Week {1} {0}", "{0}wk{1}")],
         ("date", "{0}-W{1:02}-1", "2020-11-02"),
+        ("surveillance week", "{0}-{1:02}", "2018-11-05"),
         ("epiweek", "{0}{1:02}", "2018-11-04"),
         ("time", "{0}EW{1:02}", "2018-11-04"),
         ("MMWR Year,MMWR Week", "{0},{1}", "2018-11-04"),
@@ -61,7 +62,7 @@ def test_iso_weeks_agree_with_the_standard_library(read):
     assert read(table("t,x", stamps, range(3000))).index.tolist() == mondays.tolist()
 
 
-@pytest.mark.parametrize("header", ["", "time,x", "date,x", "yearweek,x"])
+@pytest.mark.parametrize("header", ["", "time,x", "date,x"])
 @pytest.mark.parametrize("spelling", ["{0}{1:02}", "{0}-{1:02}"])
 def test_weeks_are_never_months_or_numbers(read, header, spelling):
     with pytest.raises(ValueError, match='weeks="iso"'):
@@ -80,6 +81,7 @@ def ending(pattern):
         ("", HOURS.strftime("%Y,%j,%H")),
         ("", HOURS.strftime("1700,%Y,%m,%d,%H")),
         ("", HOURS.strftime("1700,%Y%m%d%H")),
+        ("", HOURS.strftime("53104,%Y%m%d,%H%M")),
         ("", ending("%Y-%m-%d,{}")),
         ("", ending("260,%Y%m%d,{}")),
         ("Year,DOY,Hour,Minute,x", HOURS.strftime("%Y,%j,%H,%M")),
@@ -117,7 +119,7 @@ def test_zone_codes_part_the_hour_that_comes_twice(read, pattern, zone, night):
     ],
 )
 def test_a_long_table_has_a_column_for_each_site(read, order, heading, sites, names):
-    wide = pd.DataFrame(WAVE[:24].reshape(12, 2), DAYS.rename("date"), pd.Index(sites, name="site"))
+    wide = pd.DataFrame(WAVE[:24].reshape(12, 2).copy(), DAYS.rename("date"), pd.Index(sites, name="site"))
     long = wide.stack().rename("x").reset_index().drop(3).sort_values(order).assign(flag="A")
     frame = read(long.rename(columns={"site": heading}).to_csv(index=False))
     wide.iloc[1, 1] = np.nan
@@ -128,6 +130,20 @@ def test_a_long_table_has_a_column_for_each_site(read, order, heading, sites, na
 def test_sites_and_variables_may_both_be_in_rows(read):
     rows = [f"{site},{day:%Y%m%d},{kind}" for site in "AB" for day in DAYS for kind in ("TMAX", "PRCP")]
     np.testing.assert_array_equal(read(table("ID,DATE,ELEMENT,VALUE", rows))["B_PRCP"], WAVE[25:48:2])
+
+
+def test_a_grid_may_have_a_site_column(read):
+    rows = [f"{site},{year}," + ",".join(map(str, WAVE[:12] + year)) for site in "AB" for year in (2000, 2001)]
+    frame = read(
+        "site,year," + ",".join(map(str, range(1, 13))) + "\n" + "\n".join(rows).replace("B,2001,2006", "B,2001,2007"),
+        layout="grid",
+    )
+    assert (frame["B"] - frame["A"]).tolist() == [0] * 12 + [1] + [0] * 11
+
+
+def test_the_first_days_of_a_year_are_not_its_months(read):
+    hours = pd.date_range("2020-01-01", periods=72, freq="h")
+    assert_series(read(table("", hours.strftime("%Y,%j,%H"))), hours)
 
 
 def test_a_flag_does_not_make_sites_of_a_row_entered_twice(read):

@@ -1,4 +1,4 @@
-"""Dates as people spell them, and from their parts: years, months, weeks, days, times of day and zones."""
+"""Dates as people spell them, with their times of day and zones."""
 
 import re
 import unicodedata
@@ -10,16 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bamcafe_ext.data.calendars import DATES, DAY
+from bamcafe_ext.data.calendars import DAY
 
+from .parts import assemble, full_years, time_of_day
 from .reading import Reading
-from .refusals import OUTSIDE_HINT, OverridableError, quoted
+from .refusals import OverridableError, not_a_time, quoted
 from .spelling import Cells, month_number
 
 # Hours ahead of UTC. CST and PST are North America's, and BST is Britain's; IST has no one usual meaning.
-_ZONES: dict[str, float] = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
-_ZONES |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "NST": -3.5, "NDT": -2.5}
-for _name, _hours in {"A": -4, "E": -5, "C": -6, "M": -7, "P": -8, "AK": -9, "H": -10, "AE": 10, "NZ": 12}.items():
+_ZONES: dict[str, float] = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5}
+for _name, _hours in {
+    "N": -3.5,
+    "A": -4,
+    "E": -5,
+    "C": -6,
+    "M": -7,
+    "P": -8,
+    "AK": -9,
+    "H": -10,
+    "AE": 10,
+    "NZ": 12,
+}.items():
     _ZONES |= {f"{_name}ST": _hours, f"{_name}DT": _hours + 1}
 _ZONE = rf"\s*(?:(?P<zone>{'|'.join(_ZONES)})|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
 _CLOCK = (
@@ -47,11 +59,13 @@ _SPELLINGS = [
         r"Q(?P<quarter>[1-4])[- /]?(?P<year>\d{4})",
     )
 ]
-BARE_WEEKS = [re.compile(r"(?P<year>\d{4})[-_/. ]?(?P<week>\d\d?)"), re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})")]
+_BARE_WEEKS = [
+    re.compile(r"(?P<year>\d{4})(?:[-_/ ]|\.?(?=\d\d))(?P<week>\d\d?)"),
+    re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})"),
+]
 _LONGEST, _BLOCK = 64, 2**14
 _FIELDS = {"year": "i2", "month": "i1", "week": "i1", "day": "i1", "elapsed": "m8[us]", "offset": "f4"}
 _FIELDS |= {"is_short": "?", "mark": "S1"}  # a two-digit year; what parts a day and month that may be swapped
-_MONTH_STARTS = (np.arange(10_000 * 12 + 1) - 1970 * 12).astype("datetime64[M]").astype(DATES)
 
 
 def _plain(cell: str) -> str:
@@ -60,21 +74,11 @@ def _plain(cell: str) -> str:
 
 def match_date(cell: str, *, bare_weeks: bool = False) -> re.Match[str] | None:
     if 5 <= len(cell) <= _LONGEST:
-        for spelling in BARE_WEEKS + _SPELLINGS[4:6] if bare_weeks else _SPELLINGS:
+        for spelling in _BARE_WEEKS + _SPELLINGS[4:6] if bare_weeks else _SPELLINGS:
             match = spelling.fullmatch(_plain(cell))
             if match and ("name" not in spelling.groupindex or month_number(match["name"])):
                 return match
     return None
-
-
-def not_a_time(line: int, cell: str) -> ValueError:
-    problem = f"{quoted(cell)} is not a valid time" if cell.strip() else "the time is empty"
-    if re.fullmatch(r"\d{4}[-_/ ]?(?:1[3-9]|[2-4]\d|5[0-3])|(?:1[3-9]|[2-4]\d|5[0-3])[-/]\d{4}", cell):
-        problem += '. If it is a week, say which kind, with weeks="iso" or weeks="cdc"'
-    return OverridableError(
-        f"Line {line}: {problem}. Correct it, pick the time column with time=, or give its spelling with "
-        f"time_format=. {OUTSIDE_HINT}"
-    )
 
 
 def read_fields(cells: Cells, lines: Sequence[int], match: Callable[[str], Any], reading: Reading) -> np.ndarray:
@@ -158,17 +162,6 @@ def local_dates(cells: Cells, lines: Sequence[int], reading: Reading) -> tuple[n
     return assemble(year, month, day) + fields["elapsed"], fields["offset"]
 
 
-def full_years(years: np.ndarray, first_year: int | None, line: int, cell: str, reading: Reading) -> np.ndarray:
-    """Two-digit years, placed in the century that begins at `first_year`."""
-    if first_year is None:
-        raise OverridableError(
-            f"Line {line}: {quoted(cell)} has a two-digit year, so its century is unknown. Give the earliest year "
-            'it can mean, such as first_year=1950. If a date starts with its year, add time_format="%y-%m-%d".'
-        )
-    reading.add("times", f"Two-digit years are {first_year} to {first_year + 99}.")
-    return first_year + (years - first_year) % 100
-
-
 def _is_day_first(
     year: np.ndarray, first: np.ndarray, second: np.ndarray, usual: bool | None, cells: Cells, lines: Sequence[int]
 ) -> bool | None:
@@ -208,54 +201,3 @@ def in_utc(dates: np.ndarray, offsets: np.ndarray, lines: Sequence[int], reading
         return dates
     reading.add("times", "Converted to UTC.")
     return dates - (offsets * 60).astype("timedelta64[s]")
-
-
-def is_whole(values: Any, low: float, high: float) -> np.ndarray:
-    is_within = np.logical_and(values >= low, values <= high)
-    return is_within & (values == np.floor(values)) if np.asarray(values).dtype.kind == "f" else is_within
-
-
-def assemble(year: Any, month: Any = 1, day: Any = 1) -> np.ndarray:
-    """Midnights, with NaT where the numbers make no date."""
-    valid = is_whole(year, 0, 9999) & is_whole(month, 1, 12) & is_whole(day, 1, 31)
-    months = np.where(valid, year * np.float32(12) + month - 1, 0).astype(np.int32)
-    dates = np.where(valid, day - 1, 0).astype("timedelta64[D]") + _MONTH_STARTS[months]
-    dates[~valid | (dates >= _MONTH_STARTS[months + 1])] = None
-    return dates
-
-
-def time_of_day(hour: Any, minute: Any = 0, second: Any = 0) -> np.ndarray:
-    """Time since midnight, or NaT. Hour 24 is the next midnight."""
-    valid = is_whole(hour, 0, 24) & is_whole(minute, 0, 59) & (second >= 0) & (second < 61)
-    return np.where(valid, np.rint(((hour * 60.0 + minute) * 60 + second) * 1e6), np.nan).astype("timedelta64[us]")
-
-
-def from_weeks(year: np.ndarray, week: np.ndarray, day: Any, hints: list[str], reading: Reading) -> np.ndarray:
-    """The first day of each week, or its `day`. `hints` are the columns' names with a cell, and the file's notes."""
-    dates = {}
-    for system, first_day in (("iso", "Mon"), ("cdc", "Sun")):  # in both, week 1 holds the 4th of January
-        first = np.busday_offset(assemble(year, 1, 4).astype("datetime64[D]"), 0, "backward", first_day)
-        elapsed = np.where(is_whole(week, 1, 53) & is_whole(day, 1, 7), 7.0 * week - 7, np.nan)
-        start = first + elapsed.astype("timedelta64[D]")
-        is_in_year = start <= assemble(year, 12, 28)
-        dates[system] = np.where(is_in_year, start + np.asarray(day - 1).astype("timedelta64[D]"), np.datetime64("NaT"))
-    faults = {system: np.isnat(each).sum() for system, each in dates.items()}
-    gaps = {system: (np.diff(np.unique(each)).astype(int) > 7).sum() for system, each in dates.items()}
-    names, notes = (hint.lower() for hint in hints)
-    evidence: list[list[Any]] = [  # the first that speaks for one system only decides
-        [reading.overrides.weeks],
-        [system for system in dates if faults[system] == min(faults.values())],
-        [system for system, word in (("iso", "iso"), ("cdc", r"mmwr|cdc|epi|\dew|^ew")) if re.search(word, names)],
-        [reading.earlier.weeks],
-        [system for system, word in (("iso", r"\biso.{0,8}week"), ("cdc", "mmwr|cdc week")) if re.search(word, notes)],
-        ["iso" if re.search(r"(?<![a-z])[kc]?w\d|\bkw\b|kalenderw", names) or min(faults.values()) else None],
-        [system for system in dates if gaps[system] == min(gaps.values())],
-    ]
-    weeks = reading.choices.weeks = next((found[0] for found in evidence if len(found) == 1 and found[0]), None)
-    if weeks is None:
-        raise OverridableError(
-            f"The times are weeks, but nothing shows of which kind. Week {week[0]:.0f} of {year[0]:.0f} starts on "
-            f'Monday {dates["iso"][0]} with weeks="iso", and on Sunday {dates["cdc"][0]} with weeks="cdc" (MMWR).'
-        )
-    reading.add("times", f"{weeks.upper()} weeks, which start on {'Monday' if weeks == 'iso' else 'Sunday'}.")
-    return dates[weeks].astype(DATES)

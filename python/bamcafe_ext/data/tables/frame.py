@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from .dates import DATES
+from bamcafe_ext.data.calendars import DATES
+
 from .missing import blank_marks
 from .reading import Reading, Record
 from .refusals import CELLS, COLUMNS, OverridableError, RepeatedTimeError, counted, quoted
@@ -71,7 +72,7 @@ def _spread(record: Record, sites: pd.Categorical, reading: Reading) -> Record:
     wide = np.full((long.shape[1], len(sites.categories) * len(times)), np.nan)
     wide[:, long.index] = long.to_numpy().T
     reading.mark_counts["absent rows"] += wide.size - long.size
-    is_alone = long.shape[1] == 1 and not sites.categories.str.isdigit().all()
+    is_alone = long.shape[1] == 1 and any(site in reading.known or not site.isdigit() for site in sites.categories)
     names = distinct(site if is_alone else f"{name}_{site}" for name in long for site in sites.categories)
     return Record(times, dict(zip(names, wide.reshape(len(names), -1), strict=True)), prose=record.prose)
 

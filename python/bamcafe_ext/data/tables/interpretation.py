@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .cells import MISSING_WORD, Kind
-from .dates import assemble, is_whole
+from .parts import assemble, is_whole
 from .reading import Overrides, Reading, Record, position_of
 from .refusals import OUTSIDE_HINT, OverridableError, counted, listed, quoted
 from .spelling import Cells, infer_notation, is_number, is_parsed, month_number, season_centre, texts
-from .table import FLAG, Table, renamed
+from .table import FLAG, SITE, Table, renamed
 from .times import choose_time_columns, read_times, read_years
 
 _FLAGGED = re.compile(r"(.*\d) ?(?:[*#†]+|[eprEPR])")  # estimated, provisional, revised; k and M would be factors
@@ -60,7 +60,7 @@ def _evidence(table: Table, overrides: Overrides) -> list[Cells]:
 
 
 def _find_sites(table: Table, record: Record, timed: list[int], reading: Reading) -> list[int]:
-    """The columns that tell the series of a long table apart, whose labels go into the record."""
+    """The columns that tell the series of a long table apart, and their other names. The labels go into the record."""
     earlier, given = reading.earlier.site or [], reading.overrides.site
     if given is None and not (earlier and set(earlier) <= set(table.names)):
         chosen = _likely_sites(table, record, timed, reading)
@@ -73,7 +73,7 @@ def _find_sites(table: Table, record: Record, timed: list[int], reading: Reading
         codes, sites = pd.factorize(_array(joined))
         record.sites = pd.Categorical.from_codes(codes, list(sites))
         reading.add("layout", f"A long table of {counted(len(sites), 'site')}, by {listed(reading.choices.site)}.")
-    return chosen
+    return chosen and chosen + [at for at, heading in enumerate(table.headings) if SITE.fullmatch(heading.lower())]
 
 
 def _array(cells: Cells) -> Cells:
@@ -90,7 +90,7 @@ def _likely_sites(table: Table, record: Record, timed: list[int], reading: Readi
     others = [at for at in range(len(table.names[:60])) if at not in timed and not FLAG.search(table.headings[at])]
     words = [at for at in others if at in named or table.kinds[at] is Kind.TEXT]
     chosen: list[int] = []
-    for candidates in (sorted(words, key=lambda at: (at not in named, table.kinds[at] is not Kind.TEXT)), others):
+    for candidates in (sorted(words, key=lambda at: (table.kinds[at] is not Kind.TEXT, at not in named)), others):
         while candidates and keys.max() + 1 < len(keys):
             codes = {at: pd.factorize(_array(table.columns[at]), use_na_sentinel=False)[0] for at in candidates}
             finer = {
@@ -169,8 +169,10 @@ def _from_grid(table: Table, year: int, months: list[int], reading: Reading) -> 
         reading.add("skipped", f"{counted(len(others), 'column')} beside the months: {listed(others)}.")
     years = read_years(table, year, reading)
     values = np.array([_values(table, at, reading) for at in months]).T.ravel()
-    times = assemble(years[:, None], np.arange(1, 13)).ravel()
-    return Record(times, {names[0]: values}, np.repeat(table.lines, 12).tolist(), table.prose)
+    record = Record(years, {names[0]: values}, np.repeat(table.lines, 12).tolist(), table.prose)
+    if _find_sites(table, record, [year, *months], reading) and record.sites is not None:
+        record.sites = record.sites.repeat(12)
+    return replace(record, times=assemble(years[:, None], np.arange(1, 13)).ravel())
 
 
 def _find_grid(table: Table, reading: Reading) -> tuple[int, list[int]] | None:

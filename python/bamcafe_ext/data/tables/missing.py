@@ -21,7 +21,10 @@ _NUMBERS = rf"({_NUMBER}(?:(?:,? or |,? and |[,;] | ?/ ?| (?=-)){_NUMBER})*)"
 _ABSENT = r"missing|no[ _]?data|not available|undef|fehlwert"
 _DECLARATIONS = [
     re.compile(rf"(?:{_ABSENT}|fill|bad[ _](?:flag|value))[^\d.]{{0,40}}?{_NUMBERS}", re.IGNORECASE),
-    re.compile(rf"(?<![\d.]){_NUMBERS}\W{{1,4}}(?:(?:is|for|[a-z]+s) )?(?:an? )?(?:{_ABSENT})", re.IGNORECASE),
+    re.compile(
+        rf"(?<![\d.]){_NUMBERS}\W{{1,4}}(?:(?:is|for|means|marks|denotes|indicates) )?(?:an? )?(?:{_ABSENT})",
+        re.IGNORECASE,
+    ),
     re.compile(rf"^({_NUMBER})$", re.IGNORECASE),
 ]
 
@@ -47,7 +50,7 @@ def blank_marks(record: Record, reading: Reading) -> None:
             others = np.concatenate([others, reading.known[name][~reading.known[name].isin(others)].dropna()])
         for mark, count in zip(*np.unique(values[is_suspect], return_counts=True), strict=True):
             is_certain, is_stated = _single(mark) in _single(certain), _single(mark) in _single(stated)
-            is_whole_column = has_marks and not others.size and count >= 3 and abs(mark) > 9
+            is_whole_column = (has_marks or mark < 0) and not others.size and count >= 3 and abs(mark) > 9
             if is_certain or is_whole_column or _is_missing(mark, count, others, is_declared=is_stated):
                 values[values == mark], has_marks = np.nan, True
                 reading.mark_counts[f"{mark:.7g}"] += int(count)

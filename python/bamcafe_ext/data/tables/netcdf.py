@@ -38,10 +38,6 @@ class Variable:
         with damage_reported(_DAMAGED):
             return np.ma.filled(np.ma.asarray(self._variable[...]).astype(float), np.nan)
 
-    def fill_count(self) -> int:
-        with damage_reported(_DAMAGED):
-            return int(np.ma.count_masked(self._variable[...]))
-
     def labels(self) -> list[str]:
         if self.is_numeric:
             return [f"{number:.7g}" for number in self.numbers().ravel()]
@@ -83,11 +79,9 @@ def read_netcdf(variables: dict[str, Variable], reading: Reading) -> Record:
                 f"{quoted(variable.name)} has values without one. Correct it, or number the rows with time=False."
             )
         reading.mark_counts["infinity"] += int(np.isinf(values).sum())
-        if unknown := int(np.isnan(values).sum()):
-            fill = variable.attributes.get("_FillValue", variable.attributes.get("missing_value", "nan"))
-            filled = variable.fill_count()
-            reading.mark_counts["the fill value" + ("" if fill == "nan" else f" {quoted(fill)[1:-1]}")] += filled
-            reading.mark_counts["NaN"] += unknown - filled
+        fill = variable.attributes.get("_FillValue", variable.attributes.get("missing_value", "nan"))
+        label = "NaN" if fill == "nan" else f"NaN or the fill value {quoted(fill)[1:-1]}"
+        reading.mark_counts[label] += int(np.isnan(values).sum())
         names += _column_names(variable, dimension, variables, is_alone=len(series) == 1)
         columns += list(np.where(np.isinf(values), np.nan, values)[is_timed].T)
     reading.add("layout", f"{counted(len(series), 'variable')} along the dimension {quoted(dimension)}.")

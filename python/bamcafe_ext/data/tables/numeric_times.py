@@ -8,7 +8,7 @@ import pandas as pd
 
 from bamcafe_ext.data.calendars import DATES, from_model_calendar
 
-from .dates import assemble, is_whole, time_of_day
+from .parts import assemble, is_whole, time_of_day
 from .reading import Reading
 from .refusals import OverridableError, quoted
 from .spelling import time_role
@@ -140,7 +140,7 @@ def _likely_format(numbers: np.ndarray, name: str) -> str | None:
         is_calendar_step = months is not None and np.isin(np.diff(np.sort(months)), (1, 3)).any()
         if role == "date" or is_calendar_step or (numbers % 1 == 0).all():
             return "year"
-    if (role == "date" or "stamp" in name.lower()) and low >= 1e8 and high < 5e12:
+    if (role == "date" or "stamp" in name.lower()) and low >= 1e8 and high < 5e12 and not low < 5e9 <= high:
         return _UNIX if high < 5e9 else f"milli{_UNIX}"
     if len(numbers) > 2 and is_whole(numbers, -200_000, 80_000).all():
         days = np.datetime64("1899-12-30") + numbers.astype("int64")
@@ -158,10 +158,9 @@ def _likely_format(numbers: np.ndarray, name: str) -> str | None:
 
 def packed_dates(numbers: np.ndarray) -> np.ndarray | None:
     """Dates from numbers such as 195001 and 19500131, if that is what they are."""
-    digits = len(f"{numbers[0]:.0f}")
-    if digits not in _PACKED or not is_whole(numbers, *(year * 10 ** (digits - 4) for year in (1500, 2301))).all():
+    if (digits := len(f"{numbers[len(numbers) // 2]:.0f}")) not in _PACKED:
         return None
-    whole = numbers.astype(np.int64)
+    whole = np.where(is_whole(numbers, *(year * 10 ** (digits - 4) for year in (1500, 2301))), numbers, 0).astype(int)
     month, *finer = ((whole // 10**place % 100).astype(np.int8) for place in range(digits - 6, -1, -2))
     dates = assemble((whole // 10 ** (digits - 4)).astype(np.int16), month, *finer[:1])
     dates += time_of_day(*finer[1:] or [0])
@@ -171,7 +170,7 @@ def packed_dates(numbers: np.ndarray) -> np.ndarray | None:
 
 def _from_packed(numbers: np.ndarray, name: str, reading: Reading) -> np.ndarray | None:
     """The same, or from numbers such as 1950.01."""
-    spelling = _PACKED.get(len(f"{numbers[0]:.0f}"))
+    spelling = _PACKED.get(len(f"{numbers[len(numbers) // 2]:.0f}"))
     if _LIKELY_YEARS[0] < numbers.min() <= numbers.max() < _LIKELY_YEARS[1] + 1:
         hundredths = np.round(numbers * 100, 6)
         is_dotted = len(np.unique(hundredths % 100)) > 2 and (time_role(name) == "date" or np.ptp(numbers) > 0.5)

@@ -1,5 +1,6 @@
 """Why a file is not read: the limits on its size, and the errors and their wording."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -35,6 +36,16 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 def suggestion(word: str, choices: Sequence[str]) -> str:
     """A sentence that suggests the closest choice, or lists them all."""
     return near_miss(word, choices).strip() or f"Choose from {listed(choices, 20)}."
+
+
+def not_a_time(line: int, cell: str) -> ValueError:
+    problem = f"{quoted(cell)} is not a valid time" if cell.strip() else "the time is empty"
+    if re.fullmatch(r"\d{4}[-_/ ]?(?:1[3-9]|[2-4]\d|5[0-3])|(?:1[3-9]|[2-4]\d|5[0-3])[-/]\d{4}", cell):
+        problem += '. If it is a week, say which kind, with weeks="iso" or weeks="cdc"'
+    return OverridableError(
+        f"Line {line}: {problem}. Correct it, pick the time column with time=, or give its spelling with "
+        f"time_format=. {OUTSIDE_HINT}"
+    )
 
 
 @contextmanager

@@ -167,7 +167,7 @@ _ROLES = {
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
 _QUALIFIED = re.compile(
-    r"(?:iso|mmwr|cdc|epi|epidemiological|calendar|mess|obs|observation|local|utc)?(.+?)"
+    r"(?:iso|mmwr|cdc|epi|epidemiological|calendar|mess|melde|obs|observation|local|utc)?(.+?)"
     r"(?:number|num|nr|no|ending|utc|gmt|lst|local)?"
 )
 _BEGINNINGS = [{name[:end] for name in names.split() for end in range(3, 11)} for names in _MONTHS]

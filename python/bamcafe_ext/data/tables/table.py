@@ -17,11 +17,8 @@ from .spelling import POINT, Cells, Notation, month_number, time_role
 
 _COLUMNS_JUDGED = 60
 _SUMMARY = re.compile(r"total|sum|mean|av(?:erage|g)|clim|normal|min|max|st(?:d|andard)|:", re.IGNORECASE)
-_SITE = re.compile(
-    r"(?:^|[^a-z])(?:site|station|stations|stn|location|region|country|state|county|city|geo|fips|gauge|id)"
-    r"(?:id|no|name|code)?(?:$|[^a-z])"
-)
-FLAG = re.compile(r"flag|qual|\bq[ac]\b|status|note|remark|comment|_cd$|\btz|zone$", re.IGNORECASE)
+SITE = re.compile(r"(?:site|station|stn|location|region|gauge|fips)s?[ _]?(?:id|no|number|name|code)?|(?:.*[ _])?id")
+FLAG = re.compile(r"flag|qual|\bq[ac]\b|status|note|remark|comment|_cd$|\btz|time.?zone", re.IGNORECASE)
 _MONTH_NUMBERS = [str(month) for month in range(1, 13)]
 
 
@@ -63,6 +60,12 @@ class Profile:
         could_be_a_time = kind_of(key) is Kind.MISSING or key.lower() == "inf" or re.search(r"\d", key) is not None
         is_labelled = key[:1].isalpha() and (len(row.cells) != self.width or _SUMMARY.search(key) is not None)
         return values > texts and could_be_a_time and not is_labelled
+
+    def is_void(self, row: Row) -> bool:
+        """Whether a row has no time, and either no values or a label such as Total."""
+        if not MISSING_WORD.fullmatch(row.cell(self.key)):
+            return False
+        return row.cells[0].lower() in ("total", "sum", "mean", "average") or not set(VALUES) & set(_kinds(row))
 
     def _frames_a_grid(self, row: Row) -> bool:
         """Whether the row is a grid's month numbers, or the range of years or missing mark that NOAA puts round it."""
@@ -271,7 +274,7 @@ class Table:
     @cached_property
     def site_columns(self) -> list[int]:
         """Those that are named like a site, and whose labels are not mere row numbers."""
-        named = [at for at, heading in enumerate(self.headings) if _SITE.search(heading.lower())]
+        named = [at for at, heading in enumerate(self.headings) if SITE.fullmatch(heading.lower())]
         return [at for at in named if len(set(self.sample[at])) <= len(self.sample[at]) / 2]
 
     def repeats(self, *positions: int) -> bool:
@@ -290,19 +293,20 @@ def turned_table(rows: Sequence[Row], reading: Reading) -> Table | None:
     if header is None or ((overrides.layout or overrides.time is not None) and overrides.layout != "rows"):
         return None
     timed = [at for at, cell in enumerate(header.cells) if kind_of(cell) in VALUES]
-    body = [row for row in lined if row.line >= (overrides.first_line or header.line + 1) and any(row.cells[1:])]
-    times, labels = [header.cells[at] for at in timed], range(timed[0])
+    body = [row for row in lined if row.line >= (overrides.first_line or header.line + 1)]
+    body = [row for row in body if any(kind_of(row.cell(at)) in VALUES for at in timed)]  # not units or notes
+    times, labels = [header.cells[at] for at in timed], sorted({*range(len(header.cells))} - {*timed})
     are_years = all(re.fullmatch(r"(?:1[7-9]|2[01])\d\d", time) for time in times)
     are_years = are_years and len(set(np.diff(np.array(times, int))) - {0}) == 1 <= len(labels)
-    kinds = [usual_kind([row.cell(at) for row in body[:100]]) for at in range(timed[0] + 1)]
-    has_own_time = any(kind is Kind.NUMBER and time_role(header.cells[at]) for at, kind in enumerate(kinds[:-1]))
-    is_evident = all(kind_of(time) is Kind.DATE for time in times) or (are_years and Kind.TEXT in kinds[:-1])
+    kinds = [usual_kind([row.cell(at) for row in body[:100]]) for at in (*labels, timed[0])]
+    has_own_time = any(kinds[n] is Kind.NUMBER and time_role(header.cells[at]) for n, at in enumerate(labels))
+    is_evident = all(kind_of(time) is Kind.DATE for time in times) or (are_years and kinds[0] is Kind.TEXT)
     if not body or not (overrides.layout or (is_evident and Kind.DATE not in kinds and not has_own_time)):
         return None
     for row in body:
         if any(row.cells[len(header.cells) :]) or (row.text and len(row.cells) != len(header.cells)):
             raise _misfit(row, len(header.cells), "Check separator= and decimal=, or quote the cell.")
-    worded = [at for at in labels if kinds[at] is Kind.TEXT] or labels[:1]
+    worded = [at for n, at in enumerate(labels) if kinds[n] is Kind.TEXT] or labels[:1]
     alone = [at for at in worded if len({row.cell(at) for row in body} - {""}) == len(body)]
     chosen = [position_of(choice, header.cells, "site") for choice in overrides.site or []] or alone[:1] or worded
     headings = ["year" if are_years else "time", *("_".join(filter(None, map(row.cell, chosen))) for row in body)]
@@ -333,8 +337,7 @@ def build_table(rows: Sequence[Row], reading: Reading) -> Table:
     if header:
         body = [row for row in body if row.cells != header.cells]  # long listings repeat their header
     if overrides.time != []:
-        is_void = [MISSING_WORD.fullmatch(row.cell(profile.key)) and not set(VALUES) & set(_kinds(row)) for row in body]
-        body = [row for row, void in zip(body, is_void, strict=True) if not void] or body
+        body = [row for row in body if not profile.is_void(row)] or body
 
     width = len(headings) or (profile.width if body[0].text else max(len(row.cells) for row in body))
     # New rows may come without their header, and those of a grid with only the first months of a year.

@@ -5,24 +5,11 @@ import re
 import numpy as np
 
 from .cells import Kind, sample_of
-from .dates import (
-    BARE_WEEKS,
-    CLOCK,
-    ZONE,
-    assemble,
-    from_weeks,
-    full_years,
-    in_utc,
-    is_whole,
-    local_dates,
-    match_date,
-    not_a_time,
-    read_fields,
-    time_of_day,
-)
+from .dates import CLOCK, ZONE, in_utc, local_dates, match_date, read_fields
 from .numeric_times import TIME_UNITS, interpret_numbers, packed_dates
+from .parts import assemble, from_weeks, full_years, is_whole, time_of_day
 from .reading import Reading, position_of
-from .refusals import OverridableError, listed, quoted
+from .refusals import OverridableError, listed, not_a_time, quoted
 from .spelling import Cells, is_parsed, month_number, season_centre, texts
 from .table import Table
 
@@ -54,9 +41,9 @@ def _is_zone(cell: str) -> bool:
 
 def _is_weekly(table: Table, at: int, is_said: bool = False) -> bool:
     """Whether the column by itself holds years and weeks."""
-    cell, is_said = table.sample[at][0], is_said or table.roles[at] == "week"
-    is_marked = (match := match_date(cell)) is not None and "week" in match.re.groupindex
-    return is_marked or (is_said and any(spelling.fullmatch(cell) for spelling in BARE_WEEKS))
+    is_said = is_said or re.search(r"week(?!ly)|wk|ww$|\bkw\b|woche|sema[in]", table.headings[at].lower()) is not None
+    matches = [match_date(cell, bare_weeks=is_said) for cell in table.sample[at][:5]]
+    return all(match and "week" in match.re.groupindex and 1800 < int(match["year"]) < 2200 for match in matches)
 
 
 def _holds(table: Table, at: int, low: int, high: int) -> bool:
@@ -76,8 +63,9 @@ def _ordinals(table: Table, cells: Cells) -> np.ndarray:
 
 
 def _dated(table: Table) -> list[int]:
-    dated = [at for at, kind in enumerate(table.kinds) if kind is Kind.DATE or _is_weekly(table, at)]
-    dated.sort(key=lambda at: (table.roles[at] is None, table.repeats(at), _is_weekly(table, at)))
+    weekly = [at for at, role in enumerate(table.roles) if (role or not any(table.roles)) and _is_weekly(table, at)]
+    dated = [at for at, kind in enumerate(table.kinds) if kind is Kind.DATE or at in weekly]
+    dated.sort(key=lambda at: (table.roles[at] is None, table.repeats(at), at in weekly))
     return _with_time_of_day(table, dated[:1]) if dated else []
 
 
@@ -98,14 +86,22 @@ def _with_time_of_day(table: Table, day: list[int]) -> list[int]:
         if named := [at for at in named if at not in chosen and table.kinds[at] is Kind.NUMBER]:
             is_taken, following = is_needed or (len(day) > 1 and not _may_be_measured(headings[named[0]])), named[0]
         else:
-            is_taken = is_needed and not roles[day[0]] and _holds(table, following, 0, highest)
-            if is_taken and len(chosen) < 3:  # beside a date, small numbers may be sites unless they fill the day
-                hours = np.unique(_ordinals(table, table.sample[following]))
-                is_taken = len(hours) > 3 and np.ptp(hours) + hours[1] - hours[0] == highest + (part != "hour")
+            # Right after a date, small numbers may be sites, unless they fill the day.
+            fits = _holds(table, following, 0, highest) if len(chosen) > 2 else _fills_day(table, following)
+            is_taken = is_needed and not roles[day[0]] and fits
         if not is_taken:
             break
         chosen.append(following)
     return chosen
+
+
+def _fills_day(table: Table, at: int) -> bool:
+    """Whether a column of hours, or of times such as 0930, holds 0 or runs evenly round the clock."""
+    cells = set(table.sample[at] if at < len(table.sample) else ())
+    if len(cells) < 4 or not all(re.fullmatch(r"[012]?[0-9]|[012][0-9][0-5][0-9]", cell) for cell in cells):
+        return False
+    hours = np.unique([int(cell[:2]) for cell in cells])
+    return bool(np.ptp(np.diff(hours, append=24 + hours[0])) == 0 or (hours[0] == 0 and hours[-1] < 24))
 
 
 def _may_be_measured(heading: str) -> bool:
@@ -145,20 +141,32 @@ def _evident_parts(table: Table, reading: Reading) -> list[int]:
     year = next((at for at in (0, 1) if _holds(table, at, 1000, 2500) and not _holds(table, at + 1, 1500, 2300)), 1)
     if not _holds(table, year, 1000, 2500) or table.roles[year] == "step" or (reading.as_lines and table.roles[year]):
         return []
-    is_month_first = year == 1 and _holds(table, 0, 1, 12) and len(set(table.sample[0])) > 1
+    is_month_first = year == 1 and _holds(table, 0, 1, 12) and (len(set(table.sample[0])) > 1 or names_months(0))
     part = 0 if is_month_first and not _holds(table, 2, 1, 12) else year + 1
     if not _holds(table, part, 1, 366) or not (names_months(part) or table.repeats(year)):
         return []
-    if not _holds(table, part, 1, 12) or reading.overrides.weeks:  # days of the year, or weeks
-        return [] if table.headings[part] and not reading.overrides.weeks else _with_time_of_day(table, [year, part])
+    if reading.overrides.weeks or table.roles[part] == "week":
+        return [year, part]
+    if not table.headings[part] and (not _holds(table, part, 1, 12) or _precedes_hours(table, part)):
+        return _with_time_of_day(table, [year, part])  # days of the year, or weeks
+    if not _holds(table, part, 1, 12):
+        return []
     # Quarters, weeks and ensemble members are numbered from 1 as well.
     highest = np.nanmax(_ordinals(table, table.sample[part]))
     could_be_quarters = highest <= 4 and len(set(table.sample[year])) > 1
-    is_otherwise_named = table.headings[part] and (highest != 12 or table.roles[part] == "week")
+    is_otherwise_named = table.headings[part] and highest != 12
     if not names_months(part) and table.roles[part] != "month" and (could_be_quarters or is_otherwise_named):
         return []
     has_day = table.repeats(year, part) and _holds(table, day := max(year, part) + 1, 1, 31)
     return _with_time_of_day(table, [year, part, day]) if has_day else [year, part]
+
+
+def _precedes_hours(table: Table, at: int) -> bool:
+    """Whether 1, 2, 3 after a year are its first days. One month that ends on the 24th proves nothing."""
+    if not (_fills_day(table, at + 1) and _holds(table, at + 1, 0, 24)):
+        return False
+    hours = set(map(int, table.sample[at + 1]))
+    return 0 in hours or (len(hours) == 24 and len(set(table.sample[at])) > 1)
 
 
 def _single(table: Table, reading: Reading) -> list[int]:
@@ -264,7 +272,8 @@ def _from_parts(
 ) -> tuple[np.ndarray, None, list[int]]:
     (year, part, *rest), is_said = chosen, reading.overrides.weeks or reading.earlier.weeks
     years, numbers, role = read_years(table, year, reading), _ordinals(table, table.columns[part]), table.roles[part]
-    if role is None and not is_said and (numbers > 12).mean() > 0.1 and is_whole(numbers, 1, 366).all():
+    is_no_month = (numbers > 12).mean() > 0.1 or (rest[:1] == [part + 1] and _precedes_hours(table, part))
+    if role is None and not is_said and is_no_month and is_whole(numbers, 1, 366).all():
         if not (numbers.max() > 53 or rest or reading.earlier.days_of_year):
             raise OverridableError(
                 f"Column {quoted(table.names[part])} counts up to {numbers.max():.0f} beside the year, so it may hold "
