@@ -76,8 +76,8 @@ const double* checked_places(const std::optional<Array<double>>& places, const A
   require_shape(*places, {values.shape(0), values.shape(1), 2}, "places");
   for (Index i = 0; i < values.size(); ++i) {
     const double y = places->data()[2 * i], x = places->data()[2 * i + 1];
-    if (!std::isnan(values.data()[i]) && !(y >= 0 && y < double(field.height()) && x >= 0 && x < double(field.width)))
-      throw std::invalid_argument("A place is outside the field.");
+    const bool is_inside = y >= 0 && y < double(field.height()) && x >= 0 && x < double(field.width);
+    if (!std::isnan(values.data()[i]) && !is_inside) throw std::invalid_argument("A place is outside the field.");
   }
   return places->data();
 }

@@ -45,7 +45,7 @@ template <class To, class From>
 To bit_cast(const From& from) {
   static_assert(sizeof(To) == sizeof(From));
   To to;
-  std::memcpy(&to, &from, sizeof to);
+  std::memcpy(static_cast<void*>(&to), static_cast<const void*>(&from), sizeof to);
   return to;
 }
 
@@ -119,7 +119,9 @@ struct CacheAligned {
     const auto bytes = static_cast<std::size_t>(round_up(static_cast<Index>(count * sizeof(T)), kCacheLine));
     return static_cast<T*>(::operator new(bytes, std::align_val_t{kCacheLine}));
   }
-  void deallocate(T* data, std::size_t /*count*/) { ::operator delete(data, std::align_val_t{kCacheLine}); }
+  void deallocate(T* data, std::size_t /*count*/) {
+    ::operator delete(static_cast<void*>(data), std::align_val_t{kCacheLine});
+  }
   bool operator==(const CacheAligned& /*unused*/) const { return true; }
   bool operator!=(const CacheAligned& /*unused*/) const { return false; }
 };

@@ -52,7 +52,8 @@ class Localization {
     sort_into_buckets();
     std::vector<Near> found(size());
     for (Index domain = 0, pairs = 0; domain < size(); ++domain) {
-      if ((pairs += length(near(domain, found[domain]))) > kMostKept) return;
+      pairs += length(near(domain, found[domain]));
+      if (pairs > kMostKept) return;
     }
     kept_ = std::move(found);
   }
