@@ -4,6 +4,7 @@ benchmarks/assimilation.py tests the constants, and benchmarks/gyre.py those for
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bamcafe_ext.observing.record import Record
 
 _ROWS, _COLUMNS = 500, 300
 _PAIRED_ROWS, _PAIRED_VALUES, _FEWEST_PAIRS = 40, 200, 30
+_FEWEST_IN_REACH = 12  # values; on a full grid they lie within 2 cells
 
 
 def chosen_radius(structure: Structure, record: Record | None, members: int) -> float:
@@ -31,7 +33,11 @@ def chosen_radius(structure: Structure, record: Record | None, members: int) -> 
     else:
         length, spacing = _length_of_series(structure, record, least)
     # On a plane, the number of unrelated places in reach grows as the square.
-    return float(f"{max(length * (math.sqrt(2 * factor / math.pi) if on_plane else factor), spacing):.2g}")
+    radius = length * (math.sqrt(2 * factor / math.pi) if on_plane else factor)
+    if on_plane and record is not None:
+        # However smooth the record, as under a season, the forecast's errors may be rough. Few members fit few of them.
+        radius = min(radius, _holding(structure, record, max(members // 2, _FEWEST_IN_REACH)))
+    return float(f"{max(radius, spacing):.2g}")
 
 
 def _nearest(positions: np.ndarray, period: np.ndarray | None) -> float:
@@ -95,29 +101,45 @@ def _length_of_series(structure: Structure, record: Record, least: float) -> tup
     return _crossing(distances, curve, least), float(spacing)
 
 
-def _length_of_pairs(structure: Structure, record: Record, least: float) -> tuple[float, float]:
-    """The same from values that need not form series.
-
-    Two values of one row differ less than they would if taken half a record apart, by twice their covariance. The
-    mean field is in both differences, so it need not be known.
-    """
-    positions, period = wrapped(structure)
-    rows, rng = record.rows, np.random.default_rng(0)
+def _some_rows(structure: Structure, record: Record) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The places, values and errors of each, for the field that has the most values."""
+    positions, rows = wrapped(structure)[0], record.rows
     columns = np.arange(rows.values.shape[1])
-    if rows.places is None:  # the field that has the most values
+    if rows.places is None:
         reads = _strongest_reads(structure, record, columns)
         fields = reads // structure.space.sites
         columns = columns[fields == np.bincount(fields, np.isfinite(rows.values[:_ROWS]).sum(axis=0)).argmax()]
     numbers = np.flatnonzero(np.isfinite(rows.values[:_ROWS, columns]).any(axis=1))
-    samples, gaps, centre = [], [], None
     for row in numbers[:: max(len(numbers) // _PAIRED_ROWS, 1)]:
         known = columns[np.isfinite(rows.values[row, columns])]
         places = positions[reads[known]] if rows.places is None else rows.places[row, known, -positions.shape[1] :]
+        yield places, rows.values[row, known], np.nan_to_num(rows.error_std[row, known])
+
+
+def _holding(structure: Structure, record: Record, count: int) -> float:
+    """The usual distance from a value within which its row has `count` at other places. It is infinite if none has."""
+    period, rng, distances = wrapped(structure)[1], np.random.default_rng(0), []
+    for places, _, _ in _some_rows(structure, record):
+        for apart in _apart(places[rng.integers(len(places), size=2)], places, period):
+            others = apart[apart > 0]
+            distances.append(np.partition(others, count - 1)[count - 1] if len(others) >= count else np.inf)
+    return float(np.median(distances or [np.inf]))
+
+
+def _length_of_pairs(structure: Structure, record: Record, least: float) -> tuple[float, float]:
+    """The same as `_length_of_series`, from values that need not form series.
+
+    Two values of one row differ less than they would if taken half a record apart, by twice their covariance. The
+    mean field is in both differences, so it need not be known.
+    """
+    (positions, period), rng = wrapped(structure), np.random.default_rng(0)
+    samples, gaps, centre = [], [], None
+    for places, values, errors in _some_rows(structure, record):
         centre = places[None, len(places) // 2] if centre is None else centre
         # A patch gives the short distances, and values from all over give the long ones.
         patch = np.argsort(_apart(centre, places, period)[0], kind="stable")[: _PAIRED_VALUES // 2]
-        some = np.union1d(patch, rng.permutation(len(known))[: _PAIRED_VALUES - len(patch)])
-        samples.append((places[some], rows.values[row, known[some]], np.nan_to_num(rows.error_std[row, known[some]])))
+        some = np.union1d(patch, rng.permutation(len(places))[: _PAIRED_VALUES - len(patch)])
+        samples.append((places[some], values[some], errors[some]))
         apart = _apart(places[patch], places if len(places) < 2000 else places[patch], period)
         gaps.append(np.median(np.where(apart > 0, apart, np.inf).min(axis=1)))
     extent = float(np.ptp(positions, axis=0).max())
