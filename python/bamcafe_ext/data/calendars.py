@@ -7,6 +7,7 @@ import numpy as np
 
 DATES = "datetime64[us]"  # nanoseconds reach back only to 1678
 DAY = 86_400_000_000  # microseconds
+ONE_DAY = np.timedelta64(1, "D")
 LAST_DAY = 31
 MODEL_YEARS = {"noleap": 365, "360_day": 360}
 
@@ -14,9 +15,14 @@ _MONDAY_TO_FRIDAY = "1111100"
 _THURSDAY = 3  # 1970-01-01
 
 
+def following(periods: Any) -> Any:
+    """The next year, month or day, in the same unit. NumPy 2.5 deprecates adding a bare 1."""
+    return periods + np.ones((), periods.dtype.str.replace("M8", "m8"))
+
+
 def month_stamps(months: np.ndarray, day: int, weekdays: str | None) -> np.ndarray:
     """Each month's `day`, moved on to the next of `weekdays`, or back from the month's end."""
-    days = np.minimum(months.astype("datetime64[D]") + (day - 1), (months + 1).astype("datetime64[D]") - 1)
+    days = np.minimum(months + (day - 1) * ONE_DAY, following(months) - ONE_DAY)
     if weekdays:
         days = np.busday_offset(days, 0, "backward" if day == LAST_DAY else "forward", weekdays)
     return days.astype(DATES)
@@ -27,7 +33,7 @@ def monthly_stamp(dates: np.ndarray) -> tuple[int, str | None] | None:
     days, months = dates.astype("datetime64[D]"), dates.astype("datetime64[M]")
     if not len(dates) or len(np.unique(months)) < len(dates):
         return None
-    numbers, left = (days - months).astype(int) + 1, ((months + 1) - days).astype(int)
+    numbers, left = (days - months).astype(int) + 1, (following(months) - days).astype(int)
     if (left == 1).all() or not np.ptp(numbers):
         return LAST_DAY if (left == 1).all() else int(numbers[0]), None
     if len(dates) > 2 and (np.diff(days).astype(int) == 28).all():
@@ -77,7 +83,7 @@ def from_model_calendar(stamps: Iterable[Any], calendar: str, monthly: bool) -> 
     if calendar == "360_day" and not monthly:
         return date_of_model_time(((year - 1970) * 360 + (month - 1) * 30 + day - 1) * DAY + time, calendar)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    last = ((months + 1).astype("datetime64[D]") - months).astype(int)
+    last = (following(months).astype("datetime64[D]") - months).astype(int)
     if monthly:
         day = np.where((day == 30) & (calendar == "360_day"), last, np.minimum(day, last))
     if (unreal := (day > last) | (year < 0) | (year > 9999)).any():
@@ -110,7 +116,7 @@ def whole_milliseconds(microseconds: np.ndarray) -> np.ndarray:
 
 
 def _days_in(years: np.ndarray) -> np.ndarray:
-    return ((years + 1).astype("datetime64[D]") - years).astype(int)
+    return (following(years).astype("datetime64[D]") - years).astype(int)
 
 
 def _weekdays(dates: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ class Clock:
             count = calendars.model_time(dates, self.calendar) + self.shift if self._is_modelled() else dates
             return count.astype(np.int64) / _MICROSECONDS[self.unit]
         months = dates.astype("datetime64[M]")
-        start, end = months.astype(DATES), (months + 1).astype(DATES)
+        start, end = months.astype(DATES), calendars.following(months).astype(DATES)
         share = 0 if self.day else (dates - start) / (end - start)
         return (months.astype(np.int64) + share) / _MONTHS[self.unit]
 
@@ -358,4 +358,4 @@ def _after_period(given: Any) -> np.datetime64 | None:
         return (given + 1).to_timestamp().to_datetime64()
     text = f"{given:g}" if isinstance(given, Real) else str(given).strip()
     match = re.fullmatch(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?)?", text)
-    return match and np.datetime64("-".join(part.zfill(2) for part in match.groups() if part)) + 1
+    return match and calendars.following(np.datetime64("-".join(part.zfill(2) for part in match.groups() if part)))
