@@ -80,32 +80,53 @@ def without_system_openmp() -> list[str]:
     return prefix if granted else []
 
 
-def check_demo(wheel: Path, folder: Path) -> None:
-    """The wheel runs the demo in a new environment, with no compiler and with torch's OpenMP runtime alone."""
-    venv.create(folder / "venv", symlinks=True)
-    scripts = folder / "venv" / "bin"
+def install(scripts: Path, *arguments: str | Path) -> None:
     pip = [sys.executable, "-m", "pip", "--python", scripts / "python", "install", "--quiet", "--no-compile"]
-    subprocess.run([*pip, "--constraint", ROOT / "constraints.txt", wheel], cwd=folder, check=True)
+    subprocess.run([*pip, *arguments], cwd=scripts, check=True)
 
+
+def output_of(command: list[str | Path], scripts: Path, folder: Path) -> str:
+    """With only the new environment on the path, so with no compiler."""
+    bare = {"PATH": str(scripts), "HOME": str(folder), "LANG": "C.UTF-8"}
+    output = subprocess.run(command, cwd=folder, env=bare, stdout=subprocess.PIPE, text=True, check=True).stdout
+    print(output, end="")
+    return output
+
+
+def check_demo(scripts: Path, folder: Path) -> None:
+    """The demo runs with torch's OpenMP runtime alone."""
     hidden = without_system_openmp()
     if not hidden:
         print("The system's libgomp cannot be hidden here, so torch is imported first.")
     command = [*hidden, scripts / "python", "-c", WATCHED, "as-is" if hidden else "torch-first"]
     command += [scripts / "bamcafe", "demo", "--out", "demo"]
-    bare = {"PATH": str(scripts), "HOME": str(folder), "LANG": "C.UTF-8"}
-    output = subprocess.run(command, cwd=folder, env=bare, stdout=subprocess.PIPE, text=True, check=True).stdout
-    print(output, end="")
+    output = output_of(command, scripts, folder)
     require((folder / "demo" / "report.html").is_file(), "The demo wrote no report.")
     runtimes = output.rsplit("OpenMP:", 1)[1].split()
     require(len(runtimes) == 1 and "/torch/" in runtimes[0], f"Only torch's libgomp should load, not {runtimes}.")
 
 
+def check_measles(scripts: Path, folder: Path) -> None:
+    """The commands of docs/measles.md give a forecast that beats climatology."""
+    shutil.copytree(ROOT / "examples", folder / "examples", ignore=shutil.ignore_patterns("data"))
+    install(scripts, "--no-deps", "pypomp==1.1.0", "spotpy==1.6.7")
+    output_of([scripts / "python", "examples/make_records.py"], scripts, folder)
+    command = [scripts / "bamcafe", "hindcast", "examples/measles.toml", "--train-until", "1958"]
+    verdict = " ".join(output_of(command, scripts, folder).split())
+    require((folder / "out" / "measles-hindcast" / "report.html").is_file(), "The measles example wrote no report.")
+    require(re.search(r"beats [^.]*climatology", verdict), "The measles forecast does not beat climatology.")
+
+
 def main(dist: Path) -> None:
     (sdist,), (wheel,) = dist.glob("*.tar.gz"), dist.glob("*.whl")
     check_contents(wheel)
-    with tempfile.TemporaryDirectory() as folder:
-        check_sdist(sdist, Path(folder))
-        check_demo(wheel, Path(folder))
+    with tempfile.TemporaryDirectory() as name:
+        folder, scripts = Path(name), Path(name, "venv", "bin")
+        check_sdist(sdist, folder)
+        venv.create(scripts.parent, symlinks=True)
+        install(scripts, "--constraint", ROOT / "constraints.txt", wheel)
+        check_demo(scripts, folder)
+        check_measles(scripts, folder)
     print(f"{sdist.name} and {wheel.name} pass.")
 
 

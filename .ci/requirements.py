@@ -1,6 +1,6 @@
 """Print one group of requirements from pyproject.toml, so that make can install it without building the package.
 
-The group is ``build``, ``runtime`` or the name of an extra.
+The group is ``build``, ``runtime``, ``lowest`` (the runtime's floors, pinned) or the name of an extra.
 """
 
 import sys
@@ -16,6 +16,7 @@ groups = {
     # An isolated build fetches CMake and Ninja by itself.
     "build": [*metadata["build-system"]["requires"], "cmake>=3.24", "ninja"],
     "runtime": metadata["project"]["dependencies"],
+    "lowest": [each.split(",")[0].replace(">=", "==") for each in metadata["project"]["dependencies"]],
     **metadata["project"]["optional-dependencies"],
 }
 print(*groups[sys.argv[1]], sep="\n")
