@@ -88,7 +88,8 @@ class Encoder:
     @property
     def features(self) -> int:
         layout, flags = self.layout, self._columns(np.zeros(1, int), _FLAG_REACH).size * (self.sites > 1)
-        place = (self.chart.features.shape[1] if self.chart else 0) + layout.from_mean * self.fields
+        doubts = layout.from_mean * self._around(np.zeros(1, int), _FLAG_REACH).size
+        place = (self.chart.features.shape[1] if self.chart else 0) + doubts
         known = 2 * layout.calendar + self.drivers.features + self.guiding * len(self.leads) + self.coming
         return self.near * (1 + layout.with_mean) + flags + place + known
 
@@ -114,7 +115,7 @@ class Encoder:
         if self.chart:
             parts.append(self.chart.features[where.site, :, None])
         if self.layout.from_mean:
-            parts.append(series.doubt[where.end[:, None], self._columns(where.site, 0), None])
+            parts.append(series.doubt[where.end[:, None], self._around(where.site, _FLAG_REACH), None])
         if self.layout.calendar:
             angle = 2 * np.pi * sliding_window_view(series.year, length)[first]
             parts += [np.sin(angle), np.cos(angle)]

@@ -19,6 +19,7 @@ from bamcafe_ext.learning.examples import Encoder
 _GLOBAL_GENERATOR = threading.RLock()
 _WORK_FOR_THREADS = 200_000  # multiplications in one step of a batch's smallest product
 _LEAST_UNIT = 1e-3  # of a field's spread
+_SCALE_STEPS, _SCALE_RIDGE, _WORST_MISS = 6, 1e-3, 10
 
 
 class Response(nn.Module):
@@ -55,7 +56,7 @@ class LeadHeads(nn.Module):
         self.shape = (1 + encoder.layout.with_scale, len(leads), encoder.fields)
         self.with_skip, self.charted = encoder.layout.with_skip, encoder.layout.charted
         self.guided = encoder.features - encoder.guiding * len(leads)  # where those features start
-        self.past, self.near = self.guided - encoder.coming, encoder.near
+        self.past, self.near, self.window = self.guided - encoder.coming, encoder.near, encoder.layout.window
         # Layers made on the meta device draw nothing from torch's global generator.
         options: dict[str, Any] = {"device": "meta", "dtype": torch.float32}
         self.lstm = nn.LSTM(self.past, hidden, batch_first=True, **options) if hidden else None
@@ -94,9 +95,24 @@ class LeadHeads(nn.Module):
         with torch.no_grad():
             if self.charted:
                 y = self._start_guided(windows, y.unflatten(1, self.shape[1:]), fitted, ridge).flatten(1)
-            weights = fitted(y)[0]
+            weights, left = fitted(y)
             self.heads.weight[: y.shape[1], -x.shape[1] :] = weights.T
             self.heads.bias[: y.shape[1]] = y.mean(dim=0) - x.mean(dim=0) @ weights
+            if self.charted and self.shape[0] > 1:
+                self._start_scale(x[:, self.near : self.past], left.abs())
+
+    def _start_scale(self, place: Tensor, sizes: Tensor) -> None:
+        """From what is known of the `place`: a few Fisher steps on the likelihood of the errors' `sizes`."""
+        x, sizes = place - place.mean(dim=0), sizes / (sizes.mean(dim=0) + 1e-30)
+        x, eye = torch.cat([x, torch.ones_like(x[:, :1])], dim=1), torch.eye(x.shape[1] + 1, dtype=x.dtype)
+        factors = torch.linalg.lu_factor(x.T @ x / len(x) + _SCALE_RIDGE * eye)
+        weights = torch.zeros(len(eye), sizes.shape[1], dtype=x.dtype)
+        for _ in range(_SCALE_STEPS):
+            misses = (sizes * (-(x @ weights).clip(-10, 10)).exp() - 1).clip(max=_WORST_MISS)
+            weights += torch.linalg.lu_solve(*factors, x.T @ misses / len(x) - _SCALE_RIDGE * weights)
+        first, outputs = self.heads.in_features - self.near * (self.window - 1) - place.shape[1], sizes.shape[1]
+        self.heads.weight[outputs:, first : first + place.shape[1]] = weights[:-1].T
+        self.heads.bias[outputs:] = weights[-1] - place.mean(dim=0) @ weights[:-1]
 
     def _start_guided(self, windows: Tensor, y: Tensor, fitted: Any, ridge: float) -> Tensor:
         """Set the units, and the weights of the model's own run. What is left of `y` is for the other features."""

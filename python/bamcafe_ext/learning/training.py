@@ -56,7 +56,7 @@ class Trainer:
             optimiser = torch.optim.Adam(network.parameters(), rate, fused=True)
             held_out = self._held_out(job, rng)
             losses, best, weights, stale = [], math.inf, None, 0
-            if self.pretrained:  # the record may have nothing to add
+            if self.pretrained or self.examples.encoder.chart:  # training may have nothing to add to the start
                 best, weights = self._judge(judged, held_out, job), weights_of(judged)
             for epoch in range(job.epochs):
                 network.train()
