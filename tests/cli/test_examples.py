@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,9 @@ import pytest
 import xarray as xr
 
 import bamcafe_ext as bc
+from bamcafe_ext.cli.configuration.schema import Configuration
+from bamcafe_ext.cli.configuration.setup import Setup
+from bamcafe_ext.cli.records import read_record
 
 ROOT = Path(__file__).parents[2]
 
@@ -69,6 +73,18 @@ def test_ring_forecasts_every_site_in_a_short_table(bamcafe, examples, one_netwo
     assert "The whole ring" in page
     assert "4 of 40 variables" in page
     assert dataset["std"][0].mean() < 0.8 * dataset["std"][-1].mean()
+
+
+def test_field_reads_the_satellite_and_the_ships_as_its_page_says(examples):
+    page = (ROOT / "docs" / "fields.md").read_text(encoding="utf-8")
+    whole = tomllib.loads((examples / "field.toml").read_text(encoding="utf-8"))
+    satellite, ships = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", page, re.DOTALL))
+    assert whole | satellite == whole
+    setups = [Setup.of(examples / "field.toml", Configuration.checked(whole | part)) for part in (satellite, ships)]
+    maps, lines = (read_record(each.record_path, each.config, each.model).obs.data for each in setups)
+    cells = [f"c{y}_{x}" for y, x in lines[["y", "x"]].round().astype(int).values + 1]
+    above = maps.values[maps.index.get_indexer(lines.index), maps.columns.get_indexer(cells)]
+    assert pd.Series(above).corr(lines["value"].reset_index(drop=True)) > 0.6  # both see one field, with errors
 
 
 def test_function_forecasts_from_the_last_level(examples, capsys, one_network):
