@@ -25,7 +25,7 @@ ODD_LINES = ["", "# moved", "#{}", " % {}", "{}{gap}7", "{}{gap}E", "{gap}", "{}
 @pytest.fixture
 def outcomes(read, monkeypatch):
     """The frame or refusal of each way to read a text, and whether the first had to read it line by line."""
-    monkeypatch.setattr(bulk, "_HEAD_BYTES", 100)
+    monkeypatch.setattr(bulk, "_HEAD_LINES", 60)
     monkeypatch.setattr(bulk, "_TAIL_BYTES", 0)
     monkeypatch.setattr(bulk, "_BLOCK_BYTES", 1000)
 

@@ -11,20 +11,21 @@ import numpy as np
 import pandas as pd
 
 from .cells import MISSING_WORD, Kind, read_text, usual_kind
-from .reading import Reading
+from .interpretation import interpret
+from .reading import Reading, Record
 from .refusals import CELLS, ROWS
 from .spelling import COMMA, POINT, Cells, time_role
 from .table import Table, build_table, turned_table
 
-_HEAD_BYTES, _TAIL_BYTES, _BLOCK_BYTES = 16_000, 2_000, 2**18
+_HEAD_LINES, _TAIL_BYTES, _BLOCK_BYTES = 400, 2_000, 2**18
 _NO_MARK = "\x01"  # as the decimal mark, it lets only whole numbers through
 # Before 3.1, pandas gets the last bit of some numbers wrong unless it is asked not to.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-def read_in_bulk(stream: IO[bytes], reading: Reading) -> Table | None:
-    """The table, if its rows all have one form. After None or a ValueError, the file needs reading line by line."""
-    head = [*stream.readlines(_HEAD_BYTES), *islice(stream, 50)]
+def read_in_bulk(stream: IO[bytes], reading: Reading) -> Record | None:
+    """The record, if its rows all have one form. After None or a ValueError, the file needs reading line by line."""
+    head = list(islice(stream, _HEAD_LINES))
     start, end = stream.tell(), stream.seek(0, os.SEEK_END) - _TAIL_BYTES - 20 * len(head[-1])
     if end < 2 * start or re.search(rb"\r(?!\n)|\x00", b"".join(head)):
         return None
@@ -50,7 +51,8 @@ def read_in_bulk(stream: IO[bytes], reading: Reading) -> Table | None:
     body = pd.read_csv(stream, header=None, names=list(types), dtype=types, nrows=len(lines), **options)
     if len(body) != len(lines) or (reading.overrides.time == [] and body.isna().all(axis=1).any()):
         return None
-    return replace(ends, columns=[_cells(body.pop(at), sample[at]) for at in types], lines=lines, sample=sample)
+    columns = [_cells(body.pop(at), sample[at]) for at in types]
+    return interpret(replace(ends, columns=columns, lines=lines, sample=sample), reading)
 
 
 def _count(stream: IO[bytes], start: int, end: int, separator: str) -> tuple[int, int]:
@@ -88,17 +90,18 @@ def _type_of(ends: Table, at: int, decimal: str, words: set[str], reading: Readi
         return object
     cells, role = set(ends.columns[at]) - words, time_role(ends.headings[at])
     plain = re.compile(rf"[-+]?\d*(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
-    is_spelled = role == "week" or any(re.match(r"0\d\d|0\d\.\d{4}$", cell) for cell in cells)
+    is_spelled = role == "week" or re.search(r"^0\d\d|^0\d\.\d{4}$", "\n".join(cells), re.MULTILINE) is not None
     if reading.overrides.has_pattern or reading.overrides.weeks:
         is_spelled |= role is not None or all(map(str.isdigit, cells))
     return float if all(map(plain.fullmatch, cells)) and not is_spelled else object
 
 
 def _cells(column: pd.Series, first: Sequence[str]) -> Cells:
-    cells = column.to_numpy(copy=column.dtype == float)
+    cells = column.to_numpy()
+    cells.setflags(write=True)  # nothing else holds them, and a copy would double the memory
     if column.dtype == float and np.isinf(cells).any():
         raise ValueError("A number is infinite.")
     if column.dtype == float or (usual_kind(first) is Kind.DATE and len(set(first)) > len(first) / 2):
         return cells
-    codes, words = pd.factorize(cells, use_na_sentinel=False)
-    return pd.Categorical.from_codes(codes, [str(word).strip() for word in words])
+    codes, words = pd.factorize(cells)
+    return pd.Categorical.from_codes(codes, list(map(str.strip, words)))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bamcafe_ext.data.calendars import DAY
 
-from .parts import assemble, full_years, time_of_day
+from .parts import assemble, blocks, full_years, time_of_day
 from .reading import Reading
 from .refusals import OverridableError, not_a_time, quoted
 from .spelling import Cells, month_number
@@ -63,7 +63,7 @@ _BARE_WEEKS = [
     re.compile(r"(?P<year>\d{4})(?:[-_/ ]|\.?(?=\d\d))(?P<week>\d\d?)"),
     re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})"),
 ]
-_LONGEST, _BLOCK = 64, 2**14
+_LONGEST = 64
 _FIELDS = {"year": "i2", "month": "i1", "week": "i1", "day": "i1", "elapsed": "m8[us]", "offset": "f4"}
 _FIELDS |= {"is_short": "?", "mark": "S1"}  # a two-digit year; what parts a day and month that may be swapped
 
@@ -84,10 +84,10 @@ def match_date(cell: str, *, bare_weeks: bool = False) -> re.Match[str] | None:
 def read_fields(cells: Cells, lines: Sequence[int], match: Callable[[str], Any], reading: Reading) -> np.ndarray:
     """The `_FIELDS` of each cell. Cells that differ only in their digits share one match, and are read together."""
     if isinstance(cells, pd.Categorical):
-        return read_fields(list(cells.categories), lines, match, reading)[cells.codes]
+        return read_fields(cells.categories.to_numpy(), lines, match, reading).take(cells.codes)
     fields = np.zeros(len(cells), list(_FIELDS.items()))
-    for start in range(0, len(cells), _BLOCK):
-        block = list(cells[start : start + _BLOCK])
+    for portion in blocks(len(cells)):
+        start, block = portion.start, list(cells[portion])
         block = block if "".join(block).isascii() else list(map(_plain, block))
         padded = np.array(block, f"U{min(max(map(len, block)), _LONGEST) + 1}")
         digits = padded.view(np.int32).reshape(len(block), -1).T.copy() - ord("0")  # (place, row)

@@ -80,6 +80,11 @@ def _array(cells: Cells) -> Cells:
     return np.array(cells, object) if isinstance(cells, list | tuple) else cells
 
 
+def _ranks(keys: np.ndarray) -> np.ndarray:
+    """Equal keys get equal numbers, from 0 without gaps. Counting is quicker than hashing, where it fits."""
+    return np.cumsum(np.bincount(keys) > 0)[keys] - 1 if keys.max() < 4 * len(keys) else pd.factorize(keys)[0]
+
+
 def _likely_sites(table: Table, record: Record, timed: list[int], reading: Reading) -> list[int]:
     named = [at for at, heading in enumerate(table.headings) if at in table.site_columns and at not in timed]
     if (record.times[1:] > record.times[:-1]).all() or (keys := pd.factorize(record.times)[0]).max() + 1 == len(keys):
@@ -92,10 +97,9 @@ def _likely_sites(table: Table, record: Record, timed: list[int], reading: Readi
     chosen: list[int] = []
     for candidates in (sorted(words, key=lambda at: (table.kinds[at] is not Kind.TEXT, at not in named)), others):
         while candidates and keys.max() + 1 < len(keys):
-            codes = {at: pd.factorize(_array(table.columns[at]), use_na_sentinel=False)[0] for at in candidates}
-            finer = {
-                at: pd.factorize(keys * len(keys) + codes[at])[0] for at in codes if codes[at].max() < len(keys) / 2
-            }
+            codes = {at: pd.factorize(_array(table.columns[at]))[0] + 1 for at in candidates}
+            few = {at: each.max() + 1 for at, each in codes.items() if each.max() <= len(keys) / 2}
+            finer = {at: _ranks(keys * count + codes[at]) for at, count in few.items()}
             at = max(finer, key=lambda at: finer[at].max(), default=-1)
             # A flag tells a row or two apart as well, so a column that is not named like a site must do more.
             if not finer or finer[at].max() - keys.max() <= (0 if at in named else len(keys) / 5):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .reading import Reading, Record
 from .refusals import counted, listed, quoted
@@ -15,7 +14,8 @@ _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 10) fo
 _HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e33, 9.999e20, 1.70141e38]
 _FORMAT_DEFAULTS = [32767, 32768, 2147483647, 2147483648, 9.97e36, 9.969e36, 9.96921e36, 9.9692099683868690e36]
 _SIZES = [*_NINES, *_HUGE, *_FORMAT_DEFAULTS, 8888, 9.99e8, 3.4028235e38, 3.402823e38]
-_USUAL_MARKS = [sign * size for size in _SIZES for sign in (-1, 1) if not 0 < sign * size < 9.99] + [-888, -0.99]
+_WRITTEN = [sign * size for size in _SIZES for sign in (-1, 1) if not 0 < sign * size < 9.99] + [-888, -0.99]
+_USUAL_MARKS = np.array(_WRITTEN, np.float32)
 _NUMBER = r"[-−+]?\d{1,12}(?:\.\d{0,12}|,\d{1,12})?(?:[ed][-+]?\d{1,3})?"
 _NUMBERS = rf"({_NUMBER}(?:(?:,? or |,? and |[,;] | ?/ ?| (?=-)){_NUMBER})*)"
 _ABSENT = r"missing|no[ _]?data|not available|undef|fehlwert"
@@ -42,8 +42,8 @@ def blank_marks(record: Record, reading: Reading) -> None:
         if reading.as_lines and name in ("x", "y"):
             continue
         certain = earlier.marks.get(name, []) if given is None else stated
-        suspects = _single([*certain, *stated, *(_USUAL_MARKS if given is None else [])])
-        is_suspect = pd.Index(_single(values), copy=False).isin(suspects)
+        suspects = np.append(_single([*certain, *stated]), _USUAL_MARKS if given is None else _single([]))
+        is_suspect = _is_among(_single(values), suspects)
         is_other = ~is_suspect & ~np.isnan(values)
         others = values if is_other.all() else values[is_other]
         if name in reading.known:  # the file may repeat those values, which must not count twice
@@ -78,9 +78,18 @@ def _single(numbers: Any) -> Any:
     return np.asarray(numbers, np.float32)
 
 
+def _is_among(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """`np.isin` for float32, several times quicker: the upper 16 bits rule out most values at once."""
+    is_near = np.zeros(2**16, bool)
+    is_near[np.append(marks, -marks[marks == 0]).view(np.uint32) >> 16] = True
+    is_among = is_near.take(values.view(np.uint32) >> 16)
+    is_among[is_among] = np.isin(values[is_among], marks)
+    return is_among
+
+
 def _far_values(values: np.ndarray) -> list[float]:
     """The lowest and the highest value, if a gap much wider than the rest of the column lies before it."""
-    some = values[:: len(values) // 5000 + 1]
+    some = values[:: len(values) // 2000 + 1]
     levels = np.unique(np.append(some, [np.fmin.reduce(values), np.fmax.reduce(values)]))
     levels, far = levels[~np.isnan(levels)], []
     for ranked in (-levels[::-1], levels) if len(levels) > 2 else ():
@@ -107,7 +116,7 @@ def _declared(prose: list[str]) -> list[float]:
 
 def _is_missing(mark: float, count: int, others: np.ndarray, *, is_declared: bool) -> bool:
     """Whether `mark`, which occurs `count` times, is out of place among a column's other values."""
-    is_usual = _single(mark) in _single(_USUAL_MARKS)
+    is_usual = _single(mark) in _USUAL_MARKS
     if is_declared and (mark < 0 or is_usual):  # "missing: 3" may be a count, and needs more evidence
         return True
     if not others.size:
@@ -116,10 +125,10 @@ def _is_missing(mark: float, count: int, others: np.ndarray, *, is_declared: boo
     gap = max(low - mark, mark - high)  # negative inside the column's range
     if mark > -99 and (gap <= 0 or not (is_usual or mark >= 88)):
         return False
-    neighbours = others[np.abs(others - mark) <= 0.25 * abs(mark)]
-    stands_out = count > 3 * np.unique(neighbours, return_counts=True)[1].max(initial=0) and count >= 3
+    neighbours = others[(others >= mark - abs(mark) / 4) & (others <= mark + abs(mark) / 4)]
+    stands_out = count >= 3 and count > 3 * np.unique(neighbours, return_counts=True)[1].max(initial=0)
     if mark <= -99:
-        is_far_too_small = -mark < 1e-3 * np.median(np.abs(others))
+        is_far_too_small = -mark < 1e-3 * np.median(np.abs(others[:: len(others) // 5000 + 1]))
         return bool(stands_out or (not neighbours.size and (gap > 0 or is_far_too_small)))
     if neighbours.size or is_declared or abs(mark) < 9.9 or 0 < mark < 99:
         return bool(not neighbours.size and (is_declared or (stands_out and gap > high - low)))

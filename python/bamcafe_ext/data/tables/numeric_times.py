@@ -1,6 +1,7 @@
 """Times that are written as one number: packed digits, decimal years, counts from an epoch, or a model's own time."""
 
 import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from bamcafe_ext.data.calendars import DATES, from_model_calendar
 
-from .parts import assemble, is_whole, time_of_day
+from .parts import assemble, blocks, is_whole, time_of_day
 from .reading import Reading
 from .refusals import OverridableError, quoted
 from .spelling import time_role
@@ -85,17 +86,21 @@ def _count_from(counts: np.ndarray, units: str, lead: Any, calendar: str, readin
 
     origin, unit, lowest, highest = cftime.num2date([0, 1, counts.min(), counts.max()], units, calendar)
     if calendar in _REAL_CALENDARS and 1582 < lowest.year <= highest.year <= 9999:
-        elapsed = (counts - counts.min()).astype(np.longdouble) * ((unit - origin) / np.timedelta64(1, "us").item())
-        first = from_model_calendar([lowest], calendar, monthly=False)
-        dates = first + lead.to_timedelta64().astype("m8[us]") + np.rint(elapsed).astype("int64").astype("m8[us]")
+        first = from_model_calendar([lowest], calendar, monthly=False) + lead.to_timedelta64().astype("m8[us]")
+        dates, least = np.empty(len(counts), DATES), np.longdouble(counts.min())
+        for rows in blocks(len(counts)):
+            elapsed = (counts[rows] - least) * ((unit - origin) / np.timedelta64(1, "us").item())
+            dates[rows] = first + (elapsed + 0.5).astype("int64").astype("m8[us]")
     else:
         stamps = [stamp + lead.to_pytimedelta() for stamp in cftime.num2date(counts, units, calendar)]
         reading.choices.within_months = len({(stamp.year, stamp.month) for stamp in stamps}) < len(set(stamps))
         is_monthly = not (reading.choices.within_months or reading.earlier.within_months)
         dates = from_model_calendar(stamps, calendar, is_monthly)
     # A fraction of a day carries rounding error, which would make even steps uneven.
+    if (counts == np.floor(counts)).all():
+        return dates
     seconds = (dates + np.timedelta64(500, "ms")).astype("datetime64[s]").astype(DATES)
-    is_near = np.timedelta64(0, "us") < np.abs(dates - seconds).max() < np.timedelta64(1, "ms")
+    is_near = np.abs(dates - seconds).max() < np.timedelta64(1, "ms")
     return seconds if is_near and len(np.unique(seconds)) == len(np.unique(dates)) else dates
 
 
@@ -160,10 +165,12 @@ def packed_dates(numbers: np.ndarray) -> np.ndarray | None:
     """Dates from numbers such as 195001 and 19500131, if that is what they are."""
     if (digits := len(f"{numbers[len(numbers) // 2]:.0f}")) not in _PACKED:
         return None
-    whole = np.where(is_whole(numbers, *(year * 10 ** (digits - 4) for year in (1500, 2301))), numbers, 0).astype(int)
-    month, *finer = ((whole // 10**place % 100).astype(np.int8) for place in range(digits - 6, -1, -2))
-    dates = assemble((whole // 10 ** (digits - 4)).astype(np.int16), month, *finer[:1])
-    dates += time_of_day(*finer[1:] or [0])
+    dates = np.empty(len(numbers), DATES)
+    for rows in blocks(len(numbers)):
+        is_likely = is_whole(numbers[rows], *(year * 10 ** (digits - 4) for year in (1500, 2301)))
+        heads = [np.where(is_likely, numbers[rows], 0).astype(int) // 10**place for place in range(digits - 4, -1, -2)]
+        month, *finer = (head - 100 * before for before, head in pairwise(heads))
+        dates[rows] = assemble(heads[0], month, *finer[:1]) + time_of_day(*finer[1:] or [0])
     # A few failures are damaged dates, for the caller to report; more mean that these are not dates.
     return dates if np.isnat(dates).mean() <= 0.1 else None
 
@@ -176,7 +183,8 @@ def _from_packed(numbers: np.ndarray, name: str, reading: Reading) -> np.ndarray
         is_dotted = len(np.unique(hundredths % 100)) > 2 and (time_role(name) == "date" or np.ptp(numbers) > 0.5)
         if (is_dotted or reading.earlier.time_format == "YYYY.MM") and is_whole(hundredths % 100, 1, 12).all():
             numbers, spelling = hundredths, "YYYY.MM"
-    if (dates := packed_dates(numbers)) is not None:
+    dates = None if packed_dates(numbers[:: len(numbers) // 1000 + 1]) is None else packed_dates(numbers)
+    if dates is not None:
         reading.choices.time_format = spelling
         reading.add("times", f"Written as {spelling}.")
     elif spelling == "YYYYMM" and is_whole(numbers, 180_000, 220_000).all() and is_whole(numbers % 100, 1, 53).all():

@@ -24,6 +24,11 @@ def full_years(years: np.ndarray, first_year: int | None, line: int, cell: str, 
     return first_year + (years - first_year) % 100
 
 
+def blocks(count: int, size: int = 2**14) -> list[slice]:
+    """Rows in portions whose intermediate arrays stay in the cache."""
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def is_whole(values: Any, low: float, high: float) -> np.ndarray:
     is_within = np.logical_and(values >= low, values <= high)
     return is_within & (values == np.floor(values)) if np.asarray(values).dtype.kind == "f" else is_within

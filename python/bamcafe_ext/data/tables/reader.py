@@ -187,8 +187,8 @@ def read_file(
         with opened(path, reading) as stream, np.errstate(all="ignore"):
             file_format = _format_of(first_bytes(stream, 4096), reading)
             with suppress(ValueError):  # whatever is odd gets a second reading, which can name the line at fault
-                if file_format == "text" and (table := read_in_bulk(stream, attempt := deepcopy(reading))):
-                    return build_frame(interpret(table, attempt), attempt), attempt
+                if file_format == "text" and (record := read_in_bulk(stream, attempt := deepcopy(reading))):
+                    return build_frame(record, attempt), attempt
             return build_frame(_read_record(first_bytes(stream), file_format, reading), reading), reading
     except ValueError as error:
         error.args = (f"{Path(path).name}: {error}",)

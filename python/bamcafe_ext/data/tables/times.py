@@ -54,7 +54,8 @@ def _ordinals(table: Table, cells: Cells) -> np.ndarray:
     """Numbers of months, weeks or quarters, which may be written as Jan, DJF, W05 or Q2."""
 
     def number(cell: str) -> float:
-        return month_number(cell) or season_centre(cell) or table.notation.value(cell.lstrip("QqWw"))
+        named = cell[:1].isalpha() and (month_number(cell) or season_centre(cell))
+        return named or table.notation.value(cell.lstrip("QqWw"))
 
     if is_parsed(cells):
         return cells
