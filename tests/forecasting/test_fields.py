@@ -11,6 +11,8 @@ import xarray as xr
 import bamcafe_ext as bc
 from bamcafe_ext._runtime import spill
 from bamcafe_ext.forecasting.forecaster import fitted_of
+from bamcafe_ext.learning.charts import Chart
+from bamcafe_ext.models.model import structure_of
 from forecasting.twins import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")  # a wrong model, coarse steps
@@ -133,11 +135,35 @@ def test_scattered_record_is_fitted_saved_and_updated_with_fuller_rows(source, t
     np.testing.assert_allclose(ahead.mean()[0], kept.forecast().mean(), atol=1e-5)
 
 
+@pytest.mark.parametrize("size", [0, 0.5])
+def test_lasting_misfit_is_recovered_from_noisy_values_and_none_is_made_up(size):
+    grid, rng = structure_of(model(shape=(24, 24))).space, np.random.default_rng(0)
+    bias, counts = size * np.sin(grid.positions[:, 1] * np.pi / 6), rng.poisson(5, (6, 576))
+    chart = Chart(grid, 1, np.zeros((1, 576)), np.ones((1, 576)), np.ones((1, 1)), np.zeros((1, 576)))
+    found = chart.corrected(np.array([counts * bias + 2 * counts**0.5 * rng.normal(size=counts.shape), counts])).bias
+    assert np.std(found - bias) < (0.15 if size else 0.03)  # a site's own 30 values would leave 0.37
+
+
 def test_masked_sites_get_wider_forecasts_than_observed_ones():
     truth = truth_of(120, speed=0)
     forecaster = fitted(gridded(truth.where(truth["x"] < 4)), model(), source="network")
     std = bc.as_field(forecaster.forecast().std().sel(lead=1), "u")
     assert std[:, 5:7].mean() > 1.1 * std[:, 1:3].mean()
+
+
+def test_function_whose_variables_are_a_grids_cells_shares_one_network_too(twin, tmp_path):
+    def step(x, t, dt, rng):
+        return 0.8 * x + 0.5 * rng.standard_normal(x.shape)
+
+    cells = np.argwhere(np.ones(SHAPE))
+    function = bc.Function(step, model().variables, STEP, positions=cells, period=SHAPE, spin_up=5)
+    kept = fitted(gridded(twin[0][:60]), function, source="network", recipe=dataclasses.replace(QUICK, guided=True))
+    networks = [fitted_of(each).source.parts()["network"].state() for each in (kept, twin[1])]
+    assert networks[0]["weights"].size == networks[1]["weights"].size
+    kept.save(tmp_path / "field.nc")
+    assert_same(bc.Forecaster.load(tmp_path / "field.nc", model=function).forecast(), kept.forecast())
+    with pytest.raises(ValueError, match="this model has none"):
+        fitted(gridded(twin[0][:60]), bc.Function(step, model().variables, STEP, positions=2 * cells))
 
 
 def test_recipes_that_cannot_suit_a_grid_are_refused_before_any_work():

@@ -27,7 +27,7 @@ from bamcafe_ext.models.model import (
     checked_spin_up,
     interval,
 )
-from bamcafe_ext.models.space import Points
+from bamcafe_ext.models.space import Points, recognised
 from bamcafe_ext.models.stepper import INPUTS, SAVED, Journey, NativeStepper, Stepper, at_rest
 
 
@@ -52,7 +52,8 @@ class Function(Model):
     spin_up : float, optional
         How long that draw runs. The default is 1,000 steps.
     positions : array (variable,) or (variable, axis), or mapping by variable, optional
-        Where the variables are, in the unit of `localization`.
+        Where the variables are, in the unit of `localization`. Variables u1_1, u1_2, … at the cells (0, 0), (0, 1), …
+        make the model a grid, whose sites share one network.
     period : float, or one for each axis, optional
         The length after which positions wrap round, or 0 for an axis that does not.
     inputs : list of str, optional
@@ -114,7 +115,13 @@ class Function(Model):
         parts["noise_parameters"] |= noise
         span = checked_spin_up(spin_up, self.dt)
         structure = Structure(
-            type(self).__name__, names, initial=draw, spin_up=span, space=space, uses_time=True, **parts
+            type(self).__name__,
+            names,
+            initial=draw,
+            spin_up=span,
+            space=recognised(space, names),
+            uses_time=True,
+            **parts,
         )
         given = {
             "parameters": dict(parameters),

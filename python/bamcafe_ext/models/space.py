@@ -121,6 +121,21 @@ def site_names(field: str, shape: int | tuple[int, ...]) -> tuple[str, ...]:
     return tuple(f"{start}{column}" for start in starts for column in range(1, columns + 1))
 
 
+def recognised(points: Points, names: Sequence[str]) -> Space:
+    """A grid, if the variables are named and ordered as a grid's are, and their positions are its cells."""
+    if points.positions is None or points.positions.shape[1] != 2 or not names[0].endswith("1_1"):
+        return points
+    sizes = np.clip(points.positions[-1], 0, len(names)).astype(int) + 1
+    shape, period = tuple(sizes.tolist()), np.zeros(2) if points.period is None else points.period
+    if len(names) % sizes.prod():
+        return points
+    fields = tuple(site_names(first.removesuffix("1_1"), shape) for first in names[:: sizes.prod()])
+    if tuple(itertools.chain(*fields)) != tuple(names):
+        return points
+    grid = Grid(fields, shape, tuple("periodic" if length else "zero" for length in period))
+    return grid if np.all(grid.positions == points.positions) and np.all(grid.period == period) else points
+
+
 def checked_shape(sites: Any, fields: int, most: int) -> tuple[int, ...]:
     if sites is None:
         return ()
