@@ -2,6 +2,7 @@
 
 import dataclasses
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import xarray as xr
 
 import bamcafe_ext as bc
 from bamcafe_ext._runtime import spill
+from bamcafe_ext.assimilation.methods import Past
 from bamcafe_ext.forecasting.forecaster import fitted_of
+from bamcafe_ext.forecasting.outcomes import ScatteredCases, misfits
 from bamcafe_ext.learning.charts import Chart
 from bamcafe_ext.models.model import structure_of
 from forecasting.twins import assert_same
@@ -133,6 +136,33 @@ def test_scattered_record_is_fitted_saved_and_updated_with_fuller_rows(source, t
     assert_same(loaded.forecast(), kept.forecast())
     assert_same(loaded.update(whole).forecast(), kept.update(whole).forecast())
     np.testing.assert_allclose(ahead.mean()[0], kept.forecast().mean(), atol=1e-5)
+
+
+def test_scattered_values_are_compared_with_the_field_at_their_own_places():
+    table = scattered(truth_of(30), 3 + np.arange(30) % 4)
+    forecaster = fitted(bc.Observations.scattered(table, field="u", error_std=ERROR), model(), source="physics")
+    present, mean = fitted_of(forecaster).present, forecaster.posterior["smoothed_mean"]
+    past, valid = (
+        Past(present.problem, forecaster.posterior, None, None),
+        present.steps.positions(STEP * np.array([4, 7]))[None],
+    )
+    cases = ScatteredCases.sampled(past, SimpleNamespace(steps=present.steps), valid)
+    plane = np.argwhere(np.ones(SHAPE)) @ [1, 10]  # which bilinear weights give exactly
+    found = cases.forecast(0, np.broadcast_to(plane[:, None], (2, 48, 5)), 3)[0][..., 1]
+    lines = table.set_index("value").loc[cases.values[0][known := ~np.isnan(cases.values[0])]]
+    assert set(lines["time"]) == {4 * STEP, 7 * STEP}
+    np.testing.assert_allclose(found[known], lines["y"] + 10 * lines["x"])
+
+    # If the mean is that plane, and all values lie 2 above it, so does each site's weighted misfit.
+    record = present.record.with_rows(
+        dataclasses.replace(present.record.rows, values=present.record.rows.places @ [1, 10] + 2)
+    )
+    posterior = forecaster.posterior.assign(smoothed_mean=0 * mean + plane)
+    sums, weights = misfits(
+        Past(dataclasses.replace(present.problem, record=record), posterior, None, None), forecaster.variables
+    )
+    assert weights.any(axis=0).mean() > 0.9
+    np.testing.assert_allclose(sums, 2 * weights)
 
 
 @pytest.mark.parametrize("size", [0, 0.5])

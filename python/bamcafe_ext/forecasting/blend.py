@@ -69,7 +69,7 @@ class Blend(Source):
         draws_of = cache(lambda name: self.sources[name].draws(start, variables))
         # The draws of the weightiest source lend their ranks, so that each draw is one coherent future.
         ranking = [PARTS[part] for part in np.argsort(-self.shares.sum(axis=(1, 2)), kind="stable")]
-        runs = shares[_PHYSICS].any() or news.any() or ranking[0] == "physics"
+        runs = bool(shares[_PHYSICS].any() or news.any() or ranking[0] == "physics")
         is_sound = not (runs and np.isnan(draws_of("physics")[:, 0]).any())
         template = next(name for name in ranking if name in self.sources and (is_sound or name != "physics"))
         draws = np.empty((len(self.leads), self.size, len(variables)), dtype)

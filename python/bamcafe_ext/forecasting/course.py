@@ -15,7 +15,6 @@ from bamcafe_ext.learning.lags import History
 from bamcafe_ext.learning.plan import Plan, Sizes, linear_plan, make_plan
 from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.learning.splits import TooShortError, last_block
-from bamcafe_ext.models.space import Grid, site_names
 from bamcafe_ext.observing.record import Record
 
 _FEW = 64
@@ -106,13 +105,12 @@ def _observed_shares(problem: Problem, record: Record) -> np.ndarray:
     """Of the rows in which each of the core's variables has a value. Scattered ones count by their weights."""
     structure, known = problem.structure, np.isfinite(record.rows.values)
     shares = np.zeros(max(structure.names) + 1)
-    if record.rows.places is not None and isinstance(grid := structure.space, Grid):
-        sites, weights = grid.interpolation(record.rows.places[known][:, -len(grid.shape) :])
+    if problem.sites and record.rows.places is not None and structure.space.fields:
+        grid = problem.sites.grid
+        sites, weights = grid.interpolation(record.rows.places[known])
         counts = np.bincount(sites.ravel(), weights.ravel(), grid.sites)
         # No site is hidden for good, since the next value may fall anywhere.
-        shares[structure.indices(site_names(record.instruments.field, grid.shape))] = (counts / len(known)).clip(
-            1e-6, 1
-        )
+        shares[problem.sites.places.ravel()] = (counts / len(known)).clip(1e-6, 1)
     for column, measurement, share in zip(record.columns, problem.measurements(), known.mean(axis=0), strict=True):
         read = [*measurement.reads, *(structure.indices(structure.drawn[column]) if column in structure.laws else [])]
         shares[read] = np.maximum(shares[read], share)

@@ -48,7 +48,7 @@ class Chart:
         """With the bias that the weighted sums of the misfits and their weights, (2, block, variable), bear out."""
         by_field = np.moveaxis(misfits.reshape(*misfits.shape[:2], -1, *self.grid.shape), 2, 0)
         sizes = self.range.reshape(-1, *self.grid.shape)
-        bias = [_bias(self.grid, *sums, size) for sums, size in zip(by_field, sizes, strict=True)]
+        bias = [_bias(self.grid, sums, weights, size) for (sums, weights), size in zip(by_field, sizes, strict=True)]
         return dataclasses.replace(self, bias=np.reshape(bias, self.level.shape))
 
     @cached_property

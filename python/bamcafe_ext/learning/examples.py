@@ -226,7 +226,9 @@ def gather(posterior: xr.Dataset, setting: Setting, plan: Plan) -> Examples:
     if layout.charted:
         assert isinstance(space, Grid)
         doubt = read("filtered_std", rows)
-        chart = Chart.surveyed(space, *(each.reshape(by_field) for each in (mean, std, doubt)), reach=layout.neighbours)
+        chart = Chart.surveyed(
+            space, mean.reshape(by_field), std.reshape(by_field), doubt.reshape(by_field), layout.neighbours
+        )
         chart, doubt = chart if misfits is None else chart.corrected(misfits), chart.relative(doubt)
     del mean, std
     # A variable that never changes is forecast to stay within rounding of its value.

@@ -77,11 +77,9 @@ class Trainer:
         """A grid's sites share their residuals, so there the scale counts too: it alone says where errors are large."""
         with torch.no_grad():
             objective, loss = _loss(outputs := network.eval()(held_out[0], 1), held_out[1], job)
-        return (
-            math.exp(min(objective - _SCALE_WEIGHT, 700))
-            if self.examples.encoder.chart and outputs.shape[2] > 1
-            else loss
-        )
+        if self.examples.encoder.chart and outputs.shape[2] > 1:
+            return math.exp(min(objective.item() - _SCALE_WEIGHT, 700))
+        return loss
 
     def _start_linear(self, network: LeadHeads, job: Job, rng: np.random.Generator) -> None:
         encoder, ends = self.examples.encoder, self._ends(job)
