@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
@@ -10,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING_WORD, Kind, read_text, usual_kind
+from .cells import MISSING_WORD, Kind, read_text
 from .interpretation import interpret
 from .reading import Reading, Record
 from .refusals import CELLS, ROWS
@@ -51,7 +50,7 @@ def read_in_bulk(stream: IO[bytes], reading: Reading) -> Record | None:
     body = pd.read_csv(stream, header=None, names=list(types), dtype=types, nrows=len(lines), **options)
     if len(body) != len(lines) or (reading.overrides.time == [] and body.isna().all(axis=1).any()):
         return None
-    columns = [_cells(body.pop(at), sample[at]) for at in types]
+    columns = [_cells(body.pop(at), ends.kinds[at]) for at in types]
     return interpret(replace(ends, columns=columns, lines=lines, sample=sample), reading)
 
 
@@ -86,8 +85,8 @@ def _certain_decimal(ends: Table, reading: Reading) -> str:
 
 def _type_of(ends: Table, at: int, decimal: str, words: set[str], reading: Reading) -> Any:
     """Numbers stay text where their spelling matters: 0815, 01.2001, weeks, and whatever a pattern is to read."""
-    if ends.kinds[at] is Kind.DATE:
-        return object
+    if ends.kinds[at] in (Kind.DATE, Kind.CLOCK, Kind.TEXT):
+        return "category" if len(set(ends.columns[at])) < len(ends.lines) / 2 else object
     cells, role = set(ends.columns[at]) - words, time_role(ends.headings[at])
     plain = re.compile(rf"[-+]?\d*(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
     is_spelled = role == "week" or re.search(r"^0\d\d|^0\d\.\d{4}$", "\n".join(cells), re.MULTILINE) is not None
@@ -96,12 +95,12 @@ def _type_of(ends: Table, at: int, decimal: str, words: set[str], reading: Readi
     return float if all(map(plain.fullmatch, cells)) and not is_spelled else object
 
 
-def _cells(column: pd.Series, first: Sequence[str]) -> Cells:
-    cells = column.to_numpy()
-    cells.setflags(write=True)  # nothing else holds them, and a copy would double the memory
-    if column.dtype == float and np.isinf(cells).any():
-        raise ValueError("A number is infinite.")
-    if column.dtype == float or (usual_kind(first) is Kind.DATE and len(set(first)) > len(first) / 2):
+def _cells(column: pd.Series, kind: Kind) -> Cells:
+    if column.dtype == float or (column.dtype == object and kind is Kind.DATE):
+        cells = column.to_numpy()
+        cells.setflags(write=True)  # nothing else holds them, and a copy would double the memory
+        if column.dtype == float and np.isinf(cells).any():
+            raise ValueError("A number is infinite.")
         return cells
-    codes, words = pd.factorize(cells)
-    return pd.Categorical.from_codes(codes, list(map(str.strip, words)))
+    codes, words = pd.factorize(column)
+    return pd.Categorical.from_codes(codes, [str(word).strip() for word in words.to_numpy()])

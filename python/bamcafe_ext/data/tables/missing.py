@@ -82,7 +82,7 @@ def _is_among(values: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """`np.isin` for float32, several times quicker: the upper 16 bits rule out most values at once."""
     is_near = np.zeros(2**16, bool)
     is_near[np.append(marks, -marks[marks == 0]).view(np.uint32) >> 16] = True
-    is_among = is_near.take(values.view(np.uint32) >> 16)
+    is_among = is_near[values.view(np.uint32) >> 16]
     is_among[is_among] = np.isin(values[is_among], marks)
     return is_among
 
