@@ -148,7 +148,7 @@ def _likely_format(numbers: np.ndarray, name: str) -> str | None:
     if (role == "date" or "stamp" in name.lower()) and low >= 1e8 and high < 5e12 and not low < 5e9 <= high:
         return _UNIX if high < 5e9 else f"milli{_UNIX}"
     if len(numbers) > 2 and is_whole(numbers, -200_000, 80_000).all():
-        days = np.datetime64("1899-12-30") + numbers.astype("int64")
+        days = np.datetime64("1899-12-30") + numbers.astype("timedelta64[D]")
         if (days == days.astype("datetime64[M]")).all():
             return _SPREADSHEET_DAYS
     if role == "date":

@@ -57,7 +57,9 @@ def from_weeks(year: np.ndarray, week: np.ndarray, day: Any, hints: list[str], r
         elapsed = np.where(is_whole(week, 1, 53) & is_whole(day, 1, 7), 7.0 * week - 7, np.nan)
         start = first + elapsed.astype("timedelta64[D]")
         is_in_year = start <= assemble(year, 12, 28)
-        dates[system] = np.where(is_in_year, start + np.asarray(day - 1).astype("timedelta64[D]"), np.datetime64("NaT"))
+        dates[system] = np.where(
+            is_in_year, start + np.asarray(day - 1).astype("timedelta64[D]"), np.datetime64("NaT", "D")
+        )
     faults = {system: np.isnat(each).sum() for system, each in dates.items()}
     gaps = {system: (np.diff(np.unique(each)).astype(int) > 7).sum() for system, each in dates.items()}
     names, notes = (hint.lower() for hint in hints)
