@@ -16,6 +16,7 @@ from bamcafe_ext.forecasting.forecaster import fitted_of
 from bamcafe_ext.forecasting.outcomes import ScatteredCases, misfits
 from bamcafe_ext.learning.charts import Chart
 from bamcafe_ext.models.model import structure_of
+from bamcafe_ext.models.space import Grid, site_names
 from forecasting.twins import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")  # a wrong model, coarse steps
@@ -96,6 +97,13 @@ def test_shifting_a_periodic_field_and_its_chart_shifts_the_forecast(twin):
         return components.reshape(2, *SHAPE)
 
     np.testing.assert_allclose(forecast((2, 5)), np.roll(forecast((0, 0)), (2, 5), (1, 2)), atol=1e-5)
+
+
+def test_every_site_of_a_large_grid_reads_its_own_neighbours():
+    sites = np.arange(100 * 130).reshape(100, 130)
+    grid = Grid((site_names("u", sites.shape),), sites.shape, ("periodic", "periodic"))
+    rolled = [np.roll(sites, shift, (0, 1)).ravel() for shift in [(3, 0), (0, 3), (0, 0), (0, -3), (-3, 0)]]
+    np.testing.assert_array_equal(grid.neighbours(sites.ravel(), reach=1, stride=3).T, rolled)
 
 
 def test_large_hindcast_lives_on_disk_and_gives_the_same_numbers(twin, monkeypatch):

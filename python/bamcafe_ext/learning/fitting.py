@@ -50,7 +50,8 @@ def fit(
     errors, scale = _errors(plan, committee, examples, rng, threads)
     scaled = np.full(errors.shape[-1], plan.recipe.spread == "state")
     if plan.recipe.spread == "auto" and plan.layout.with_scale:
-        scaled = (_gain(errors, scale, encoder, rng) > _LEAST_CRPS_GAIN).repeat(encoder.sites)
+        least = 0 if encoder.chart else _LEAST_CRPS_GAIN  # a grid's many errors can show a small gain
+        scaled = (_gain(errors, scale, encoder, rng) > least).repeat(encoder.sites)
     residuals = np.where(scaled, errors / scale, errors)
     if encoder.chart:
         residuals = encoder.chart.pooled(residuals, encoder.observed, draws, rng)

@@ -73,10 +73,9 @@ class Grid(Space):
 
     def along(self, site: np.ndarray, offsets: Sequence[Any]) -> np.ndarray:
         """The site at these offsets, by axis. Past an edge that does not wrap, it is the mirror image."""
-        moved = []
-        for here, offset, size, edge in zip(
-            np.unravel_index(site, self.shape), offsets, self.shape, self.edges, strict=True
-        ):
+        # NumPy 2.4's unravel_index is wrong for a column of over 8,192 sites.
+        places, moved = np.divmod(site, self.shape[-1])[-len(self.shape) :], []
+        for here, offset, size, edge in zip(places, offsets, self.shape, self.edges, strict=True):
             there = (here + offset) % (size if edge == "periodic" else 2 * size)
             moved.append(np.minimum(there, 2 * size - 1 - there))
         return np.asarray(np.ravel_multi_index(moved, self.shape))
