@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import bamcafe_ext as bc
 from bamcafe_ext.data.tables import RepeatedTimeError, files, read_file, refusals
 
 HOURS = pd.date_range("2012-02-28 01:00", periods=72, freq="h")
@@ -292,3 +293,18 @@ def test_a_mean_belongs_to_the_interval_of_its_bounds(read, frequency, place):
 def test_netcdf_rows_with_no_time_and_no_values_are_skipped(read):
     content = netcdf([0, np.nan, 1], {"units": "days since 2021-01-22"}, [WAVE[0], np.nan, WAVE[1]])
     assert_series(read(content), DAYS[:2])
+
+
+def test_a_season_of_two_years_is_not_taken_for_a_week(tmp_path):
+    path, weeks = tmp_path / "flu.csv", [(2018, 51), (2018, 52), (2019, 1), (2019, 2)]
+    path.write_text("season,week,cases\n" + "".join(f"2018/19,{week},{week + 3}\n" for _, week in weeks))
+    with pytest.raises(ValueError, match="seasons of two years"):
+        bc.read_table(path, weeks="iso")
+    path.write_text("season,year,week,cases\n" + "".join(f"2018/19,{year},{week},7\n" for year, week in weeks))
+    assert list(bc.read_table(path, weeks="iso").index) == list(pd.date_range("2018-12-17", periods=4, freq="7D"))
+
+
+@pytest.mark.parametrize("mark", ["9.9e36", "9.99999e+34", "-9.999E+20"])
+def test_a_huge_run_of_nines_is_a_mark(tmp_path, mark):
+    (path := tmp_path / "wind.csv").write_text(f"step,v\n0,1.5\n1,{mark}\n2,2.5\n3,1.7\n")
+    assert bc.read_table(path)["v"].isna().tolist() == [False, True, False, False]

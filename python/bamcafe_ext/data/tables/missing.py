@@ -11,7 +11,8 @@ from .refusals import counted, listed, quoted
 from .spelling import COMMA, POINT
 
 _NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 10) for decimals in range(5)][1:]
-_HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 9.99e33, 9.999e20, 1.70141e38]
+_HUGE = [1e20, 1e30, 1e31, 1e32, 1e33, 1e34, 1e35, 1e36, 1e37, 1e38, 1.70141e38]
+_HUGE += [float(f"9.{'9' * nines}e{power}") for nines in range(1, 7) for power in range(19, 38)]
 _FORMAT_DEFAULTS = [32767, 32768, 2147483647, 2147483648, 9.97e36, 9.969e36, 9.96921e36, 9.9692099683868690e36]
 _SIZES = [*_NINES, *_HUGE, *_FORMAT_DEFAULTS, 8888, 9.99e8, 3.4028235e38, 3.402823e38]
 _WRITTEN = [sign * size for size in _SIZES for sign in (-1, 1) if not 0 < sign * size < 9.99] + [-888, -0.99]

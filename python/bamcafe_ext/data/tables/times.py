@@ -66,8 +66,20 @@ def _ordinals(table: Table, cells: Cells) -> np.ndarray:
 def _dated(table: Table) -> list[int]:
     weekly = [at for at, role in enumerate(table.roles) if (role or not any(table.roles)) and _is_weekly(table, at)]
     dated = [at for at, kind in enumerate(table.kinds) if kind is Kind.DATE or at in weekly]
+    if "week" in table.roles and (seasons := [at for at in dated if all(map(_spans_two_years, table.sample[at]))]):
+        dated = [at for at in dated if at not in seasons]
+        if not dated and "year" not in table.roles:
+            raise ValueError(
+                f"Column {quoted(table.names[seasons[0]])} holds seasons of two years, so it does not say which year "
+                "a week is in. Add a column 'year'."
+            )
     dated.sort(key=lambda at: (table.roles[at] is None, table.repeats(at), at in weekly))
     return _with_time_of_day(table, dated[:1]) if dated else []
+
+
+def _spans_two_years(cell: str) -> bool:
+    match = re.fullmatch(r"(\d{4})[-/](?:\d\d)?(\d\d)", cell)
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def _with_time_of_day(table: Table, day: list[int]) -> list[int]:
