@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from bamcafe_ext._runtime.progress import Report
 from bamcafe_ext._runtime.seeds import Purpose, derive_seed, generator
@@ -23,6 +24,8 @@ _HELD_OUT_EXAMPLES = 4096
 _HELD_OUT_VALUES = 1 << 22
 _SCALE_WEIGHT = 0.5
 _FINE_TUNING = 0.2  # of the learning rate
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0}
+_ADAM |= {"amsgrad": False, "maximize": False, "fused": True}
 _FLOOR = 1e-6  # a squared error below which a variable gets no more attention
 
 
@@ -30,6 +33,30 @@ class Trained(NamedTuple):
     weights: dict[str, np.ndarray]
     losses: np.ndarray  # (epoch, 2): training and held out
     best: float  # the held-out loss of these weights
+
+
+class _Adam:
+    """Torch's own fused step. Its optimiser class would import torch's compiler, which takes seconds."""
+
+    def __init__(self, network: nn.Module, rate: float) -> None:
+        self.parameters, self.rate = list(network.parameters()), rate
+        if not any(each.requires_grad for each in self.parameters):
+            raise ValueError("The recipe's network has no weights to train. Give it a layer that has some.")
+        self.moments = [[torch.zeros_like(each), torch.zeros_like(each)] for each in self.parameters]
+        self.steps = [torch.zeros((), dtype=torch.float32) for _ in self.parameters]
+
+    def descend(self, objective: Tensor) -> None:
+        for each in self.parameters:
+            each.grad = None
+        objective.backward()
+        used = [
+            (each, each.grad, *moments, step)
+            for each, moments, step in zip(self.parameters, self.moments, self.steps, strict=True)
+            if each.grad is not None
+        ]
+        values, gradients, means, squares, steps = map(list, zip(*used, strict=True))
+        with torch.no_grad():
+            adam(values, gradients, means, squares, [], steps, lr=self.rate, **_ADAM)
 
 
 @dataclass(frozen=True)
@@ -53,7 +80,7 @@ class Trainer:
             # The running average of the weights is what is judged and kept: it has less of the batches' noise.
             judged = network if job.as_in_paper else copy.deepcopy(network)
             rate = job.learning_rate * (_FINE_TUNING if self.pretrained else 1)
-            optimiser = torch.optim.Adam(network.parameters(), rate, fused=True)
+            optimiser = _Adam(network, rate)
             held_out = self._held_out(job, rng)
             losses, best, weights, stale = [], math.inf, None, 0
             if self.pretrained or self.examples.encoder.chart:  # training may have nothing to add to the start
@@ -94,27 +121,22 @@ class Trainer:
         return self.examples.usable(job.fold.training_ends(job.segment, max(job.leads)))
 
     def _epoch(
-        self,
-        job: Job,
-        network: nn.Module,
-        average: nn.Module,
-        optimiser: torch.optim.Optimizer,
-        rng: np.random.Generator,
+        self, job: Job, network: nn.Module, average: nn.Module, optimiser: _Adam, rng: np.random.Generator
     ) -> float:
         batches, losses = list(self._batches(job, rng)), []
+        pairs = list(zip(average.parameters(), network.parameters(), strict=True))
         for where in batches:
             windows, targets = self._tensors(where, job, job.segment, job.scored)
             objective, loss = _loss(network(windows, job.scored), targets, job)
-            optimiser.zero_grad()
-            objective.backward()
-            optimiser.step()
+            optimiser.descend(objective)
             losses.append(loss)
             if average is not network:
                 with torch.no_grad():
-                    for mean, value in zip(average.parameters(), network.parameters(), strict=True):
+                    for mean, value in pairs:
                         mean.lerp_(value, 1.5 / len(batches))
-                    for kept, latest in zip(average.buffers(), network.buffers(), strict=True):
-                        kept.copy_(latest)
+        with torch.no_grad():
+            for kept, latest in zip(average.buffers(), network.buffers(), strict=True):
+                kept.copy_(latest)
         return float(np.mean(losses))
 
     def _batches(self, job: Job, rng: np.random.Generator) -> Iterator[Where]:
