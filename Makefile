@@ -29,7 +29,7 @@ demo: $(done)/package ## Forecast a small turbulent system, and write a report
 	$(bin)/bamcafe demo --out $(OUT)/demo
 
 test: $(done)/package $(done)/needs-test $(done)/needs-cluster ## Run the tests, the docstrings and the code in the docs
-	$(bin)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(bin)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(done)/needs-runtime $(done)/needs-cluster $(done)/needs-lint ## Check format, types and the order of imports
 	$(bin)/ruff check .
