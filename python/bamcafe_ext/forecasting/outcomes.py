@@ -1,6 +1,6 @@
 """What the record says really happened: the cases that a rehearsal is scored on, and the smoother's lasting error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
@@ -16,6 +16,7 @@ from bamcafe_ext.learning.splits import even_quantiles
 
 _WILD = 100  # times the range of the outcomes
 _SCATTERED_CASES = 40_000  # at one lead
+_FEWEST_IN_ZONE = 300  # cases at one lead
 _BLOCKS, _VALUES_AT_ONCE = 6, 1 << 20
 
 
@@ -49,6 +50,10 @@ class Cases:
         """From `draws` (lead, name, draw): the quantiles (lead, case, level), and where the source has failed."""
         return even_quantiles(draws, levels), np.isnan(draws[..., 0]) | (np.ptp(draws, axis=-1) > self.wildest)
 
+    def own_share(self, quantiles: np.ndarray) -> np.ndarray:
+        """By lead, how much of the usual cost of few members these scores pay, for (start, lead, case, level)."""
+        return np.ones(quantiles.shape[1])
+
 
 @dataclass(frozen=True)
 class ScatteredCases(Cases):
@@ -79,6 +84,27 @@ class ScatteredCases(Cases):
         normal = np.array([NormalDist().inv_cdf((level + 0.5) / levels) for level in range(levels)])
         quantiles = draws.mean(axis=-1, keepdims=True) + draws.std(axis=-1, keepdims=True) * normal
         return quantiles, super().forecast(start, draws, levels)[1]
+
+    def own_share(self, quantiles: np.ndarray) -> np.ndarray:
+        """Only a mean and a spread are sampled, which cost 1/2 and 1/8 of it, and the values' errors dilute both."""
+        variance = quantiles.var(axis=-1)
+        share = variance / (variance + (self.noise / self.size) ** 2)
+        known = np.isfinite(share)
+        return np.where(known, share / 2 + share**2 / 8, 0).sum(axis=(0, 2)) / np.maximum(known.sum(axis=(0, 2)), 1)
+
+    def by_zone(self, zones: np.ndarray) -> list[tuple[list[str], Cases]]:
+        """The names in each of the `zones` (name,), with the values that are nearest to one of them."""
+        at = zones[np.take_along_axis(self.corners, self.shares.argmax(axis=-1)[..., None], -1)[..., 0]]
+        counts = np.bincount(at[np.isfinite(self.values)], minlength=zones.max() + 1)
+        if len(enough := np.flatnonzero(counts >= _FEWEST_IN_ZONE * self.values.shape[1])) < 2:
+            return [(self.names, self)]
+        # The others join the most alike of these.
+        joined = enough[np.abs(np.arange(len(counts))[:, None] - enough).argmin(axis=1)]
+        return [
+            (np.array(self.names)[joined[zones] == zone].tolist(), replace(self, values=values))
+            for zone in enough
+            for values in [np.where(joined[at] == zone, self.values, np.nan)]
+        ]
 
 
 def misfits(past: Past, variables: list[str]) -> np.ndarray:

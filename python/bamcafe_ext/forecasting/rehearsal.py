@@ -27,6 +27,7 @@ _DRAWN_VALUES = 35_000_000  # by each source, in all
 _CASES = 3000  # starts × variables in a group
 _CASES_ON_GRID = 12_000
 _APART = 16  # variables, past which they share their weights
+_ZONES = (0.35, 0.7, 1.4)  # of a site's variability, over its field's
 _LEADS = 8
 _SPIN_UP = 100  # rows
 _LEVELS = (np.arange(11, dtype=np.float32) + 0.5) / 11
@@ -47,7 +48,7 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
     starts, ahead = course.steps.positions(past.problem.record.rows.labels[rows]), np.take(leads, chosen)
     chart = cast(Network, sources["network"]).predictor.committee.encoder.chart
     trials = _trials(past, course, groups, starts[:, None] + ahead, chart)
-    names = [name for _, cases in trials for name in cases.names]
+    names = list(dict.fromkeys(name for _, cases in trials for name in cases.names))
     needed = [places(cases.names, names) for _, cases in trials]
 
     # By group, the standardised errors of the quantiles (part, start, lead, case, level).
@@ -71,7 +72,8 @@ def weigh(past: Past, course: Course, sources: Mapping[str, Source]) -> tuple[np
         columns, noise = places(group, variables), np.broadcast_to(cases.noise / cases.size, cases.values.shape)
         losses, counts = _losses(error, ~np.isnan(cases.values), out, noise)
         # The rehearsal's few members cost physics a share 1 / members of its score, which a real forecast does not pay.
-        losses *= (1 - _GRID[:, _PHYSICS] ** 2 * (1 / members - 1 / distinct_runs(past.problem, course.draws)))[:, None]
+        cost = (1 / members - 1 / distinct_runs(past.problem, course.draws)) * cases.own_share(error[_PHYSICS])
+        losses *= 1 - cost[:, None, None] * _GRID[:, _PHYSICS, None] ** 2
         weights, factors = _posterior(losses, independent * counts * max(len(cases.size) / 3, 1), out)
         by_lead = np.array([np.interp(np.log(leads), np.log(ahead), each) for each in (*weights.T, factors)])
         by_lead[:-1][out[:, np.searchsorted(ahead, leads)] & (by_lead[:-1] < 1)] = 0
@@ -126,7 +128,13 @@ def _trials(
     series = [group for group in groups if group not in scattered]
     samples = [_sample(group, len(valid), course, chart) for group in series]
     trials = list(zip(series, Cases.of(past, course, samples, valid, pooled=bool(chart)), strict=True))
-    return trials + [(group, ScatteredCases.sampled(past, course, valid)) for group in scattered]
+    for group in scattered:
+        cases = ScatteredCases.sampled(past, course, valid)
+        if chart is None or len(group) != len(cases.names):
+            trials.append((group, cases))
+        else:  # a jet's rare large misses would otherwise widen the forecast of quiet water
+            trials += cases.by_zone(np.digitize(chart.range.ravel()[places(cases.names, course.variables)], _ZONES))
+    return trials
 
 
 def _sample(group: list[str], starts: int, course: Course, chart: Chart | None) -> list[str]:
