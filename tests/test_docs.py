@@ -48,8 +48,10 @@ def test_blocks_keep_their_lines_and_marked_ones_are_left_out():
 
 @pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
 def test_page_runs_from_top_to_bottom_in_an_empty_folder(page, tmp_path):
+    """To save time, the manual's networks train for two epochs."""
     # As in a notebook, there is no main file for a cluster's worker processes to import again.
-    command = [sys.executable, "-c", f"exec(compile({SCRIPTS[page]!r}, {str(page)!r}, 'exec'))"]
+    brief = "" if page.name == "README.md" else "import bamcafe_ext.learning.plan as _plan; _plan._EPOCHS = 2; "
+    command = [sys.executable, "-c", f"{brief}exec(compile({SCRIPTS[page]!r}, {str(page)!r}, 'exec'))"]
     environment = os.environ | {"MPLBACKEND": "agg"}
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr

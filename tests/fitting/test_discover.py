@@ -46,7 +46,7 @@ def test_seasonal_coefficients_are_those_of_the_same_equations_as_text():
     assert COUPLED.replace(**{"x: x: cos1": 0.2}).parameters["x: x: cos1"] == 0.2
 
 
-@pytest.mark.parametrize("kind", bc.models.__all__)
+@pytest.mark.parametrize("kind", [kind for kind in bc.models.__all__ if kind != "DoubleGyre"])
 def test_built_in_models_are_typed_faithfully(kind):
     model = getattr(bc.models, kind)()
     model = model.replace(
@@ -209,3 +209,8 @@ def test_too_many_candidates_are_refused_quickly_with_their_count():
 def test_mistakes_are_named(arguments, error, message):
     with pytest.raises(error, match=message):
         bc.discover(**{"model": OSCILLATOR, "obs": observed(record())} | arguments)
+
+
+def test_the_gyre_has_no_equations_to_add_to():
+    with pytest.raises(TypeError, match="Fit its parameters with calibrate"):
+        typed_arguments(bc.models.DoubleGyre(9))

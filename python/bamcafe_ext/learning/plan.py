@@ -10,6 +10,7 @@ from bamcafe_ext.learning.recipe import Recipe
 from bamcafe_ext.learning.splits import Fold, blocked_folds, last_block, most_folds
 from bamcafe_ext.models.space import Grid, Space
 
+_EPOCHS = 40  # at most, by default
 # The paper's tables: (last lead, epochs, hidden units), after the learning rate.
 _PAPER_RING = (0.001, ((10, 300, 64), (15, 100, 64), (70, 100, 32), (math.inf, 100, 16)))
 _PAPER_TRIAD = (0.0005, ((3, 200, 64), (15, 100, 64), (40, 30, 32), (math.inf, 30, 16)))
@@ -205,7 +206,7 @@ def _auto_choices(given: Recipe, sizes: Sizes) -> dict[str, Any]:
     return {
         "window": window,
         "hidden": max(16 if examples < _SHORT else 32 if examples < _LONG or charted else 64, min(2 * outputs, 128)),
-        "epochs": 40,
+        "epochs": _EPOCHS,
         "learning_rate": 0.01 if examples < _LONG else 0.004,
         "batch_size": 128 if examples < _LONG else 256,
         "residuals": "folds" if given.folds or (is_scarce and folds >= 3) else "validation",
