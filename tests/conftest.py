@@ -25,3 +25,12 @@ def test_data():
     if not folder:
         pytest.skip("BAMCAFE_TEST_DATA does not name the folder of real files")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_rehearsal(request):
+    """Where a blend's weights are not what is tested, they come from fewer starts."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name in ("tests", "data", "fitting", "storage", "verification"):
+            patch.setattr("bamcafe_ext.forecasting.rehearsal._STARTS", (12, 24))
+        yield
