@@ -26,11 +26,6 @@ MODULES_WITH_EXAMPLES = [
     for path in sorted((ROOT / "python").rglob("*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
 ]
-# To save time, the pages train for two epochs, and weigh their blends on few starts.
-BRIEFLY = (
-    "import bamcafe_ext.learning.plan as _plan, bamcafe_ext.forecasting.rehearsal as _rehearsal; "
-    "_plan._EPOCHS, _rehearsal._STARTS = 2, (12, 24); "
-)
 
 
 def script_of(text):
@@ -52,9 +47,16 @@ def test_blocks_keep_their_lines_and_marked_ones_are_left_out():
 
 
 @pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
-def test_page_runs_from_top_to_bottom_in_an_empty_folder(page, tmp_path):
+def test_page_runs_from_top_to_bottom_in_an_empty_folder(page, tmp_path, monkeypatch):
+    """To save time, networks train for two epochs, and only a page that starts a cluster gets a process of its own."""
+    if "Client(" not in SCRIPTS[page]:
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("bamcafe_ext.learning.plan._EPOCHS", 2)
+        exec(compile(SCRIPTS[page], str(page), "exec"), {"__name__": "__main__"})
+        return
     # As in a notebook, there is no main file for a cluster's worker processes to import again.
-    command = [sys.executable, "-c", f"{BRIEFLY}exec(compile({SCRIPTS[page]!r}, {str(page)!r}, 'exec'))"]
+    brief = "import bamcafe_ext.learning.plan as _plan; _plan._EPOCHS = 2; "
+    command = [sys.executable, "-c", f"{brief}exec(compile({SCRIPTS[page]!r}, {str(page)!r}, 'exec'))"]
     environment = os.environ | {"MPLBACKEND": "agg"}
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900)
     assert result.returncode == 0, result.stderr
