@@ -133,7 +133,7 @@ def test_calibration_is_the_same_and_starts_no_threads_on_the_workers(client, re
     on_workers(client, lambda shared, job: job, None, range(4))
     done, threads = tasks_done(client), threads_running(client)
     spread = bc.calibrate(RING, obs, ["forcing", "damping"], x0=x0, client=client, **settings)
-    assert all(count > done[worker] for worker, count in tasks_done(client).items())
+    assert sum(tasks_done(client).values()) - sum(done.values()) >= 6
     assert threads_running(client) == threads
     alone = bc.calibrate(RING, obs, ["forcing", "damping"], x0=x0, **settings)
     pd.testing.assert_frame_equal(spread.table, alone.table, check_exact=True)
@@ -145,7 +145,8 @@ def test_the_forecaster_is_the_same(client, record, tmp_path):
     settings = {"leads": 3, "recipe": recipe, "members": 20, "seed": 0, "threads": 1}
     done = tasks_done(client)
     spread = bc.Forecaster(OSCILLATOR, **settings).fit(obs, client=client, store=tmp_path / "run.zarr")
-    assert all(count > done[worker] for worker, count in tasks_done(client).items())
+    # Which worker gets a short task is up to Dask. A test above shows that jobs can run side by side.
+    assert sum(tasks_done(client).values()) - sum(done.values()) >= spread.history.sizes["network"] >= 3
     alone = bc.Forecaster(OSCILLATOR, **settings).fit(obs)
     xr.testing.assert_identical(spread.history, alone.history)
     xr.testing.assert_identical(spread.forecast().to_dataset(), alone.forecast().to_dataset())
