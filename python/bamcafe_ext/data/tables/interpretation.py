@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .cells import MISSING_WORD, Kind
+from .header import FLAG
 from .parts import assemble, is_whole
 from .reading import Overrides, Reading, Record, position_of
 from .refusals import OUTSIDE_HINT, OverridableError, counted, listed, quoted
 from .spelling import Cells, infer_notation, is_number, is_parsed, month_number, season_centre, texts
-from .table import FLAG, SITE, Table, renamed
+from .table import SITE, Table, renamed
 from .times import choose_time_columns, read_times, read_years
 
 _FLAGGED = re.compile(r"(.*\d) ?(?:[*#†]+|[eprEPR])")  # estimated, provisional, revised; k and M would be factors
