@@ -13,11 +13,10 @@ import xarray as xr
 from bamcafe_ext.data.tables.files import first_bytes, opened
 from bamcafe_ext.data.tables.frame import build_frame
 from bamcafe_ext.data.tables.missing import blank_marks
-from bamcafe_ext.data.tables.netcdf import Variable, time_axis, times_of, variables_in
+from bamcafe_ext.data.tables.netcdf import NETCDF_SIGNATURES, Variable, time_axis, times_of, variables_in
 from bamcafe_ext.data.tables.reading import Choices, Reading, Record, checked_overrides
 from bamcafe_ext.data.tables.refusals import CELLS, COLUMNS, OverridableError, counted, listed, quoted
 
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _OVERRIDES = ("format", "time", "time_format", "monthly", "missing", "member")
 _ACROSS = {"x", "nx", "lon", "longitude", "easting", "degrees_east", "projection_x_coordinate", "grid_longitude"}
 
@@ -38,7 +37,7 @@ def read_grids(
         return None
     try:
         with opened(path, reading) as stream:
-            if not first_bytes(stream, 4).startswith(_SIGNATURES):
+            if not first_bytes(stream, 4).startswith(NETCDF_SIGNATURES):
                 return None
             with np.errstate(all="ignore"), variables_in(first_bytes(stream)) as variables:
                 grids = _grids(variables, wanted, least, reading)

@@ -49,6 +49,10 @@ class Rows:
         )
         return Rows(self.labels, values, errors, np.pad(self.places, (*pad, (0, 0)), constant_values=np.nan))
 
+    def widths(self) -> np.ndarray:
+        """By row, the number of columns up to its last value."""
+        return np.asarray(np.where(np.isnan(self.values), 0, 1 + np.arange(self.values.shape[1])).max(axis=1))
+
     def observed(self) -> np.ndarray:
         """The numbers of the rows that have a value."""
         return np.flatnonzero(~np.isnan(self.values).all(axis=1))

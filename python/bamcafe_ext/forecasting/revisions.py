@@ -62,8 +62,7 @@ def _aligned(given: Rows, seen: Rows, match: np.ndarray) -> Rows:
     new, old = _lines(given), _lines(known)
     lines = new.merge(old, "left", ["row", "y", "x", "repeat"], suffixes=("", "_seen"))
     is_late, row, column = lines["column_seen"].isna(), lines["row"].to_numpy(), lines["column"].to_numpy()
-    used = np.where(np.isnan(known.values), 0, 1 + np.arange(known.values.shape[1])).max(axis=1)
-    to = np.where(is_late, used[row] + is_late.groupby(row).cumsum() - 1, lines["column_seen"]).astype(int)
+    to = np.where(is_late, known.widths()[row] + is_late.groupby(row).cumsum() - 1, lines["column_seen"]).astype(int)
     shape = len(given), max(to.max(initial=0) + 1, given.values.shape[1])
     values, errors, places = np.full(shape, np.nan), np.ones(shape), np.full((*shape, 2), np.nan)
     for aligned, array in ((values, given.values), (errors, given.error_std), (places, given.places)):

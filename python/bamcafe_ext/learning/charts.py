@@ -117,13 +117,9 @@ def _stride(grid: Grid, anomalies: np.ndarray, reach: int) -> int:
 
 def _bias(grid: Grid, sums: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.ndarray:
     """A smooth multiple of the sites' `size`, by the kernel that best predicts each block's misfits from the rest."""
-    from scipy.ndimage import gaussian_filter
-
-    modes = ["constant", *("wrap" if edge == "periodic" else "reflect" for edge in grid.edges)]
     best, bias = 0.0, np.zeros(grid.shape)
     for width, penalty in itertools.product(_WIDTHS, _PENALTIES):
-        sigma = [0, *[width] * len(grid.shape)]
-        top, bottom = (gaussian_filter(each, sigma, mode=modes) for each in (sums * size, weights * size**2))
+        top, bottom = (grid.blurred(each, width) for each in (sums * size, weights * size**2))
         ridge = penalty * weights.sum(axis=0).mean() + 1e-300
         others = size * (top.sum(axis=0) - top) / (bottom.sum(axis=0) - bottom + ridge)
         gains = (others * (2 * sums - weights * others)).reshape(len(sums), -1).sum(axis=1)

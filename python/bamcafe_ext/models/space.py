@@ -107,6 +107,13 @@ class Grid(Space):
         offsets = np.moveaxis(low.astype(int)[..., None, :] + corners, -1, 0)
         return self.along(np.zeros((), int), list(offsets)), known * np.where(corners, share, 1 - share).prod(axis=-1)
 
+    def blurred(self, maps: np.ndarray, width: float) -> np.ndarray:
+        """`maps` (..., y, x) under a Gaussian kernel of `width` cells, mirrored at the edges that do not wrap."""
+        from scipy.ndimage import gaussian_filter
+
+        modes = ["wrap" if edge == "periodic" else "reflect" for edge in self.edges]
+        return np.asarray(gaussian_filter(maps, width, mode=modes, axes=tuple(range(-len(modes), 0))))
+
     def at(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(..., site) -> (..., place), for `places` (place, axis)."""
         corners, weights = self.interpolation(places)

@@ -97,10 +97,7 @@ class NearbyBaselines:
 
     def _smooth(self, gathered: np.ndarray, width: float, doubt: float, usual: float = 0) -> np.ndarray:
         """A map (y, x) of the mean nearby. It leans to `usual` where the weight is below `doubt` times the average."""
-        from scipy.ndimage import gaussian_filter
-
-        modes = ["wrap" if edge == "periodic" else "reflect" for edge in self._grid.edges]
-        sums, weights = (gaussian_filter(each, width, mode=modes) for each in gathered)
+        sums, weights = self._grid.blurred(gathered, width)
         prior = doubt * weights.mean() or 1
         return np.asarray((sums + prior * usual) / (weights + prior))
 

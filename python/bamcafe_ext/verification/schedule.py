@@ -169,10 +169,9 @@ def spread_out(rows: Rows, most: int) -> Rows:
     if rows.values.shape[1] <= most:
         return rows
     assert rows.places is not None
-    used = np.where(np.isnan(rows.values), 0, 1 + np.arange(rows.values.shape[1])).max(axis=1, keepdims=True)
     # A fixed stride could fall on one meridian of a regular network, so it is shaken.
     shaken = np.arange(most) * (1 + 5**0.5) / 2 % 1
-    edges = np.arange(most + 1) * np.maximum(used, most) // most
+    edges = np.arange(most + 1) * np.maximum(rows.widths()[:, None], most) // most
     these = np.arange(len(rows))[:, None], edges[:, :-1] + (shaken * np.diff(edges)).astype(int)
     return Rows(rows.labels, rows.values[these], rows.error_std[these], rows.places[these])
 

@@ -17,6 +17,7 @@ from .refusals import CELLS, COLUMNS, ROWS, OverridableError, counted, damage_re
 from .spelling import time_role
 from .table import distinct, renamed
 
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _DAMAGED = "The file is not readable NetCDF; it may be damaged or cut short ({}). Download or write it again."
 
 

@@ -17,7 +17,7 @@ from .cells import read_text
 from .files import first_bytes, opened
 from .frame import build_frame
 from .interpretation import interpret
-from .netcdf import read_netcdf, variables_in
+from .netcdf import NETCDF_SIGNATURES, read_netcdf, variables_in
 from .reading import Choices, Reading, Record, checked_overrides
 from .refusals import suggestion
 from .table import build_table, turned_table
@@ -26,7 +26,7 @@ from .workbook import read_sheet
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-_SIGNATURES = {"xlsx": (b"PK\x03\x04",), "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")}
+_SIGNATURES = {"xlsx": (b"PK\x03\x04",), "netcdf": NETCDF_SIGNATURES}
 _UNREADABLE = {
     (b"\xd0\xcf\x11\xe0",): "This is an old xls workbook, or one with a password. Save it as plain xlsx or CSV.",
     (b"\x1f\x8b", b"\x1f\x9d", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"): "The file is compressed. Unpack it first.",
